@@ -1,0 +1,1 @@
+"""Battery state of charge, with an honest uncertainty."""

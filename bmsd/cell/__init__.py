@@ -1,0 +1,1 @@
+"""The cell model, the cell file and the built-in cells."""

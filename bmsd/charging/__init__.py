@@ -1,0 +1,1 @@
+"""Charge profiles, the duty regulator and protection."""

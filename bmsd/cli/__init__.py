@@ -1,0 +1,1 @@
+"""Thin commands. Each imports its heavy parts when it runs, so the daemon stays small."""

@@ -1,0 +1,69 @@
+"""The `bmsd` command."""
+
+import os
+import sys
+from importlib import import_module
+from typing import Annotated
+
+import typer
+
+from bmsd.errors import UserError
+from bmsd.version import __version__
+
+# Each is the function `command` in the module of its name.
+COMMANDS = (
+    "demo",
+    "init",
+    "check",
+    "run",
+    "safe-off",
+    "replay",
+    "cells",
+    "fit",
+    "tune",
+    "train",
+    "bench",
+)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"bmsd {__version__}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Battery state of charge, with an honest uncertainty.
+
+    Example: bmsd demo
+    """
+
+
+def build_app(names: tuple[str, ...] = COMMANDS) -> typer.Typer:
+    app = typer.Typer(
+        callback=_root,
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+    )
+    for name in names:
+        app.command(name)(import_module(f"bmsd.cli.{name.replace('-', '_')}").command)
+    return app
+
+
+def main() -> None:
+    # The matrices are tiny: more threads would only cost memory and latency.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Loading only the chosen command keeps the daemon small and `safe-off` quick.
+    chosen = tuple(name for name in COMMANDS if sys.argv[1:2] == [name])
+    try:
+        build_app(chosen or COMMANDS)(prog_name="bmsd")
+    except UserError as error:
+        print(f"bmsd: {error}", file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,1 @@
+"""SOC estimators, one file for each family."""

@@ -1,0 +1,1 @@
+"""Capacity, energy and power limits."""

@@ -1,0 +1,1 @@
+"""Offline work: fit, tune, train, bench and plots."""

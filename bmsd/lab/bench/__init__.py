@@ -1,0 +1,1 @@
+"""Benchmarks. A suite is a module with `run(options) -> list[Table]`."""

@@ -1,0 +1,89 @@
+"""The base of every settings table, and errors that name the key at fault."""
+
+import difflib
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, ValidationInfo
+from pydantic_core import ErrorDetails
+
+from bmsd.errors import UserError
+from bmsd.text import read_text
+
+MAX_TOML_BYTES = 4_000_000
+
+
+class Settings(BaseModel):
+    """Frozen, finite and closed to unknown keys. A field's docstring is its reference entry."""
+
+    model_config = ConfigDict(
+        extra="forbid",
+        frozen=True,
+        allow_inf_nan=False,
+        use_attribute_docstrings=True,
+        defer_build=True,
+    )
+
+
+SettingsT = TypeVar("SettingsT", bound=BaseModel)
+
+
+def _beside_file(path: Path, info: ValidationInfo) -> Path:
+    folder: Path = (info.context or {}).get("folder", Path())
+    return folder / path.expanduser()
+
+
+LocalPath = Annotated[Path, AfterValidator(_beside_file)]
+"""A path; a relative one starts at the folder of the file that names it."""
+Fraction = Annotated[float, Field(ge=0, le=1)]
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """The remedy for a name that is not among the choices."""
+    names = sorted(choices)
+    close = difflib.get_close_matches(word, names, n=1, cutoff=0.7)
+    return f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(names)}"
+
+
+def read_toml(path: Path, what: str) -> dict[str, Any]:
+    """Parse a TOML file; `what` names its kind in errors."""
+    try:
+        return tomllib.loads(read_text(path, what, MAX_TOML_BYTES))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise UserError(f"{path}: not valid TOML: {error}") from None
+
+
+def validate(
+    model: type[SettingsT],
+    values: Mapping[str, Any],
+    *,
+    file: Path | None = None,
+    section: str = "",
+    other_keys: Iterable[str] = (),
+) -> SettingsT:
+    """Check values against a model. `other_keys` are legal in the same table, for suggestions."""
+    try:
+        return model.model_validate(values, context={"folder": file.parent if file else Path()})
+    except ValidationError as error:
+        keys = [*model.model_fields, *other_keys]
+        # A misspelt key also makes the real one missing: name the cause first.
+        problems = sorted(error.errors(), key=lambda item: item["type"] != "extra_forbidden")
+        text = "; ".join(_describe(problem, section, keys) for problem in problems[:3])
+        raise UserError(f"{file}: {text}" if file else text) from None
+
+
+def _describe(problem: ErrorDetails, section: str, keys: list[str]) -> str:
+    key = ".".join(str(part) for part in problem["loc"])
+    place = f"[{section}] {key}".strip() if section else key
+    if problem["type"] == "extra_forbidden":
+        remedy = suggest(key, keys) if len(problem["loc"]) == 1 else "check its spelling"
+        return f"{place}: unknown key; {remedy}"
+    if problem["type"] == "missing":
+        return f"{place}: missing; add it"
+    cause = problem["msg"].removeprefix("Value error, ").removeprefix("Input ")
+    value = problem["input"]
+    if problem["type"] != "value_error" and isinstance(value, str | int | float):
+        cause += f", not {value!r:.60}"
+    return f"{place}: {cause}" if place else cause

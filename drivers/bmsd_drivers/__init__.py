@@ -1,0 +1,1 @@
+"""The sources and charger outputs that ship with bmsd."""
