@@ -1,0 +1,86 @@
+"""How to reach an MQTT broker: shared by the publisher and the `mqtt` source."""
+
+import os
+import ssl
+from typing import Any, Self
+
+import aiomqtt
+from pydantic import Field, model_validator
+
+from bmsd.errors import UserError
+from bmsd.settings import LocalPath, Settings
+from bmsd.text import read_text
+
+_MAX_PASSWORD_BYTES = 65_535
+
+
+class BrokerSettings(Settings):
+    host: str = Field("127.0.0.1", pattern=r"^[^\s/]+$", max_length=253)
+    """Name or address of the broker."""
+    port: int | None = Field(None, ge=1, le=65535)
+    """By default 1883, or 8883 with TLS."""
+    username: str | None = None
+    """By default the environment's `BMSD_MQTT_USERNAME`."""
+    password_file: LocalPath | None = None
+    """A file that holds the password; by default the environment's `BMSD_MQTT_PASSWORD`."""
+    tls: bool = False
+    """Encrypt, and verify the broker's certificate and name."""
+    ca_file: LocalPath | None = None
+    """The authority to trust, in place of the system's."""
+    cert_file: LocalPath | None = None
+    """A client certificate."""
+    key_file: LocalPath | None = None
+    """Its key, where that is a separate file."""
+    keepalive_s: int = Field(15, ge=1, le=3600)
+    """A dead connection is noticed after twice this time."""
+
+    @model_validator(mode="after")
+    def _check_access(self) -> Self:
+        if not self.tls and (self.ca_file or self.cert_file or self.key_file):
+            raise ValueError("certificate files have no effect without TLS; add tls = true")
+        if self.key_file and not self.cert_file:
+            raise ValueError("key_file needs cert_file")
+        if self._password() is not None and self._username() is None:
+            raise ValueError("a password needs a user; set username or BMSD_MQTT_USERNAME")
+        self._tls_context()
+        return self
+
+    @property
+    def tcp_port(self) -> int:
+        return self.port or (8883 if self.tls else 1883)
+
+    @property
+    def address(self) -> str:
+        return f"{self.host}:{self.tcp_port}"
+
+    def client(self, **options: Any) -> aiomqtt.Client:
+        """A client that is not yet connected. It reads files: build it once and reuse it."""
+        return aiomqtt.Client(
+            self.host,
+            self.tcp_port,
+            username=self._username(),
+            password=self._password(),
+            tls_context=self._tls_context(),
+            keepalive=self.keepalive_s,
+            **options,
+        )
+
+    def _username(self) -> str | None:
+        return self.username or os.environ.get("BMSD_MQTT_USERNAME") or None
+
+    def _password(self) -> str | None:
+        if self.password_file is None:
+            return os.environ.get("BMSD_MQTT_PASSWORD") or None
+        return read_text(self.password_file, "password file", _MAX_PASSWORD_BYTES).rstrip("\n")
+
+    def _tls_context(self) -> ssl.SSLContext | None:
+        if not self.tls:
+            return None
+        file = self.ca_file
+        try:
+            context = ssl.create_default_context(cafile=file)
+            if file := self.cert_file:
+                context.load_cert_chain(file, self.key_file, password="")
+        except OSError as error:
+            raise UserError(f"{file}: cannot load the certificate: {error.strerror}") from None
+        return context
