@@ -1,0 +1,173 @@
+"""The enhanced self-correcting (ESC) cell model.
+
+    voltage = OCV + hysteresis·h + Σ resistance·(current through that resistor)
+
+The states are SOC, the current through the resistor of each RC branch, and h, which moves toward
++1 while charging. As in Wadi, Abdel-Hafez, Hashim and Hussein's invariant EKF paper, but with any
+number of branches, and with parameters that vary with SOC and temperature.
+"""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from bmsd.cell.interface import Array, Drive
+from bmsd.cell.parameters import Cell
+from bmsd.cell.tables import Tables
+
+STEPS_PER_K = 10
+"""Parameters are worked out, and kept, for each tenth of a kelvin."""
+MONTH_S = 30 * 86400
+
+
+class Parts(NamedTuple):
+    """Terminal voltage is `ocv_v + hysteresis_v + overpotential_v`. Shapes are (...)."""
+
+    ocv_v: Array
+    hysteresis_v: Array
+    overpotential_v: Array
+    ocv_slope_v: Array
+    """The change of `ocv_v` with SOC; always above 0."""
+    jacobian: Array
+    """Of the terminal voltage: (..., n)."""
+
+
+class EscModel:
+    """Implements `Model` for one cell. Arrays that come from a cache are read-only."""
+
+    def __init__(self, cell: Cell) -> None:
+        self.cell = cell
+        branches = cell.resistance.branches
+        self._branch_s = np.array([branch.time_constant_s for branch in branches])
+        lagging = np.flatnonzero(self._branch_s)
+        instant = np.flatnonzero(self._branch_s == 0)
+        self.time_constants_s: Array = self._branch_s[lagging]
+        names = (f"rc{number}_a" for number in range(1, len(lagging) + 1))
+        self.state_names: tuple[str, ...] = ("soc", *names, "hysteresis")
+        self._size = len(self.state_names)
+        # Columns line up with the states, and the branches without a state follow them.
+        self._order = np.array([0, *(lagging + 2), 1, *(instant + 2)])
+        self._knees_a = [branches[index].knee_a for index in instant]
+        self._bent = [
+            (column, knee_a)
+            for column, index in enumerate(lagging, 1)
+            if (knee_a := branches[index].knee_a)
+        ]
+        self._resistive = (self._order >= 2).astype(float)
+        self._tables = Tables(cell)
+        self._segment_of = self._tables.soc.searchsorted
+        self._soc_per_as = 1 / (3600 * cell.capacity_ah)
+        self._leak_per_s = cell.self_discharge_per_month / MONTH_S
+        self._hysteresis_soc = cell.ocv.hysteresis_soc
+        self._segments = lru_cache(64)(self._make_segments)
+        self._relaxation = lru_cache(16)(self._make_relaxation)
+        self._last_step: tuple[Drive | None, tuple[Array, Array]] = (None, (np.empty(0),) * 2)
+
+    def rest_state(self, soc: Array) -> Array:
+        state = np.zeros((*np.shape(soc), self._size))
+        state[..., 0] = soc
+        return state
+
+    def step_terms(self, drive: Drive) -> tuple[Array, Array]:
+        """(n,) each: the next state is `decay * state + push`, exactly, for any step."""
+        last_drive, terms = self._last_step
+        if drive is last_drive:
+            return terms
+        dt_s, current_a, _ = drive
+        decay, rise = self._relaxation(dt_s)
+        decay, push = decay.copy(), rise * current_a
+        moved_soc = current_a * dt_s * self._soc_per_as
+        decay[-1] = kept = math.exp(-abs(moved_soc) / self._hysteresis_soc)
+        push[-1] = math.copysign(1 - kept, current_a)
+        push[0] = moved_soc - self._leak_per_s * dt_s
+        decay.setflags(write=False)
+        push.setflags(write=False)
+        self._last_step = drive, (decay, push)
+        return decay, push
+
+    def propagate(self, state: Array, drive: Drive) -> Array:
+        decay, push = self.step_terms(drive)
+        return state * decay + push
+
+    def transition(self, drive: Drive) -> Array:
+        return self.step_terms(drive)[0]
+
+    def measure(self, state: Array, drive: Drive) -> Array:
+        values, _ = self._look_up(state[..., 0], drive.temperature_c)
+        voltage_v: Array = np.vecdot(values, self._inputs(state, drive.current_a))
+        return voltage_v
+
+    def linearise(self, state: Array, drive: Drive) -> tuple[Array, Array]:
+        values, slopes = self._look_up(state[..., 0], drive.temperature_c)
+        inputs = self._inputs(state, drive.current_a)
+        return np.vecdot(values, inputs), self._jacobian(state, values, slopes, inputs)
+
+    def parts(self, state: Array, drive: Drive) -> Parts:
+        """`linearise`, with the voltage taken apart."""
+        values, slopes = self._look_up(state[..., 0], drive.temperature_c)
+        inputs = self._inputs(state, drive.current_a)
+        terms_v = values * inputs
+        return Parts(
+            terms_v[..., 0],
+            terms_v[..., self._size - 1],
+            terms_v @ self._resistive,
+            slopes[..., 0],
+            self._jacobian(state, values, slopes, inputs),
+        )
+
+    def ocv_v(self, soc: Array | float, temperature_c: float) -> Array:
+        return self._look_up(np.asarray(soc), temperature_c)[0][..., 0]
+
+    def ocv_and_slope(self, soc: Array | float, temperature_c: float) -> tuple[Array, Array]:
+        values, slopes = self._look_up(np.asarray(soc), temperature_c)
+        return values[..., 0], slopes[..., 0]
+
+    def hysteresis_v(self, soc: Array | float, temperature_c: float) -> Array:
+        """How far the voltage at rest lies above the OCV after a long charge."""
+        return self._look_up(np.asarray(soc), temperature_c)[0][..., self._size - 1]
+
+    def soc_at(self, voltage_v: Array | float, temperature_c: float) -> Array:
+        """The SOC, from 0 to 1, whose OCV is nearest to this voltage."""
+        soc = np.unique(np.clip([0, *self._tables.soc, 1], 0, 1))
+        return np.asarray(np.interp(voltage_v, self.ocv_v(soc, temperature_c), soc))
+
+    def resistance_ohm(self, soc: Array | float, temperature_c: float, horizon_s: float) -> Array:
+        """Overpotential over current, `horizon_s` into a 1 C discharge from rest."""
+        current_a = -self.cell.capacity_ah
+        state = self.rest_state(np.asarray(soc))
+        state[..., 1:-1] = current_a * -np.expm1(-horizon_s / self.time_constants_s)
+        return self.parts(state, Drive(0.0, current_a, temperature_c)).overpotential_v / current_a
+
+    def _look_up(self, soc: Array, temperature_c: float) -> tuple[Array, Array]:
+        rows = self._segments(round(temperature_c * STEPS_PER_K)).take(self._segment_of(soc), 1)
+        slopes = rows[1]
+        return rows[0] + slopes * soc[..., None], slopes
+
+    def _inputs(self, state: Array, current_a: float) -> Array:
+        """What each column is multiplied by."""
+        inputs = np.empty((*state.shape[:-1], len(self._order)))
+        inputs[..., : self._size] = state
+        inputs[..., 0] = 1.0
+        for column, knee_a in enumerate(self._knees_a, self._size):
+            inputs[..., column] = knee_a * math.asinh(current_a / knee_a) if knee_a else current_a
+        for column, knee_a in self._bent:
+            inputs[..., column] = knee_a * np.arcsinh(state[..., column] / knee_a)
+        return inputs
+
+    def _jacobian(self, state: Array, values: Array, slopes: Array, inputs: Array) -> Array:
+        jacobian = values[..., : self._size].copy()
+        jacobian[..., 0] = np.vecdot(slopes, inputs)
+        for column, knee_a in self._bent:
+            jacobian[..., column] *= knee_a / np.hypot(knee_a, state[..., column])
+        return jacobian
+
+    def _make_segments(self, temperature_steps: int) -> Array:
+        segments = self._tables.segments(temperature_steps / STEPS_PER_K)
+        return np.ascontiguousarray(segments[..., self._order].swapaxes(0, 1))
+
+    def _make_relaxation(self, dt_s: float) -> tuple[Array, Array]:
+        rise = np.zeros(self._size)
+        rise[1:-1] = -np.expm1(-dt_s / self.time_constants_s)
+        return 1 - rise, rise
