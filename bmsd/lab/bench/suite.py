@@ -1,8 +1,13 @@
-"""What a benchmark suite takes and returns."""
+"""The benchmark suites by name, and what each takes and returns."""
 
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from importlib import import_module
 from pathlib import Path
+
+from bmsd.errors import UserError
+from bmsd.settings import suggest
 
 
 def default_data_dir() -> Path:
@@ -26,3 +31,22 @@ class Table:
     title: str
     columns: list[str]
     rows: list[list[str]]
+
+
+SUITES = {
+    "accuracy": "bmsd.lab.bench.accuracy",
+    "health": "bmsd.lab.bench.health",
+    "model": "bmsd.lab.bench.model",
+    "speed": "bmsd.lab.bench.speed",
+    "papers_kalman": "bmsd.lab.bench.papers_kalman",
+    "papers_learn": "bmsd.lab.bench.papers_learn",
+    "daemon": "bmsd.lab.bench.daemon",
+}
+"""Each suite's module, imported only when it runs."""
+
+
+def find_suite(name: str) -> Callable[[Options], list[Table]]:
+    if name not in SUITES:
+        raise UserError(f"unknown suite {name!r}; {suggest(name, SUITES)}")
+    run: Callable[[Options], list[Table]] = import_module(SUITES[name]).run
+    return run

@@ -1,0 +1,15 @@
+"""The default filter: SOC together with all that makes SOC hard to know.
+
+| File | Job |
+|---|---|
+| `filter` | The way a sample takes. Start here. |
+| `gate` | Sets wild readings aside. |
+| `window` | Counts charge on every sample, and gathers the samples for the next correction. |
+| `equations` | The augmented state: how it moves, and what voltage it implies. |
+| `priors` | What is believed at a start and after a gap. |
+| `mixture` | Weighted Gaussian hypotheses: the Kalman update, merging, and their summary. |
+"""
+
+from bmsd.filters.augmented.settings import AugmentedSettings
+
+__all__ = ["AugmentedSettings"]

@@ -1,0 +1,33 @@
+"""Tables as Markdown, and their places in the docs."""
+
+import re
+from pathlib import Path
+
+from bmsd.files import write_atomically
+from bmsd.lab.bench.suite import Table
+from bmsd.text import read_text
+
+MAX_PAGE_BYTES = 1_000_000
+
+
+def markdown(table: Table) -> str:
+    """Padded, so that it reads well in a terminal too."""
+    rows = [[cell.replace("|", "\\|") for cell in row] for row in [table.columns, *table.rows]]
+    widths = [max(3, *map(len, column)) for column in zip(*rows, strict=True)]
+    rows.insert(1, ["-" * width for width in widths])
+    return "\n".join(f"| {' | '.join(map(str.ljust, row, widths))} |" for row in rows)
+
+
+def write_table(table: Table, docs_dir: Path) -> list[Path]:
+    """Put the table between its markers. Returns the pages that have them."""
+    opening = f"<!-- table:{table.key} -->"
+    # It stops at another table's marker, so a lost closing marker cannot swallow the text between.
+    place = re.compile(rf"{re.escape(opening)}(?:(?!<!-- table:).)*?<!-- /table -->", re.DOTALL)
+    filled = f"{opening}\n{markdown(table)}\n<!-- /table -->"
+    written = []
+    for page in sorted(docs_dir.glob("*.md")):
+        text, count = place.subn(lambda _: filled, read_text(page, "page", MAX_PAGE_BYTES))
+        if count:
+            write_atomically(page, text)
+            written.append(page)
+    return written
