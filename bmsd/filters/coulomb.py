@@ -33,7 +33,7 @@ class CoulombCounter(KalmanFilter):
         if soc_guess is None:
             super().start(drive, voltage_v, None)
         else:
-            self._assume(soc_guess, GUESS_SIGMA)
+            self._assume(soc_guess, GUESS_SIGMA, drive.temperature_c)
             self._predicted_v = self.model.measure(self._state, drive)
 
     def step(self, drive: Drive, voltage_v: Array) -> None:

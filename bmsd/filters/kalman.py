@@ -12,7 +12,7 @@ from bmsd.cell.interface import Array, Drive, Model
 from bmsd.filters.interface import CONVERGED_SIGMA, GUESS_SIGMA, UNSEEN_SOC_PER_S
 from bmsd.filters.kalman_noise import ROOM_C, Noise, diagonal_matrix
 from bmsd.filters.kalman_start import search_soc
-from bmsd.filters.saved import check_covariance, pack, unpack
+from bmsd.filters.saved import check_estimate, pack, unpack
 
 WIDEST_SIGMA = 0.5
 """No distribution between empty and full is wider."""
@@ -38,7 +38,7 @@ class KalmanFilter:
         self._batch = len(noise.voltage_variance)
         self._predicted_v: Array = np.zeros(self._batch)
         self._is_lost: Array = np.zeros(())
-        self._assume(0.5, GUESS_SIGMA)
+        self._assume(0.5, GUESS_SIGMA, ROOM_C)
 
     @property
     def state_names(self) -> tuple[str, ...]:
@@ -62,9 +62,9 @@ class KalmanFilter:
     def start(self, drive: Drive, voltage_v: Array, soc_guess: float | Array | None) -> None:
         """The guess may differ over the batch."""
         if soc_guess is None:
-            self._assume(0.5, NO_GUESS_SIGMA)
+            self._assume(0.5, NO_GUESS_SIGMA, drive.temperature_c)
         else:
-            self._assume(soc_guess, GUESS_SIGMA)
+            self._assume(soc_guess, GUESS_SIGMA, drive.temperature_c)
         self._search(drive, voltage_v)
 
     def step(self, drive: Drive, voltage_v: Array) -> None:
@@ -79,10 +79,11 @@ class KalmanFilter:
         decay = self.model.transition(unseen)
         rest = self.model.rest_state(self._state[:, 0])
         covariance = self.covariance * np.outer(decay, decay)
-        room = np.maximum(WIDEST_SIGMA**2 - covariance[:, 0, 0], 0)
-        covariance += diagonal_matrix(self._unknown_variance() * (1 - decay**2))
+        unknown = self._unknown_variance()
+        added = np.minimum(self.noise.drift * duration_s + unknown * (1 - decay**2), unknown)
         moved = min(UNSEEN_SOC_PER_S * duration_s, WIDEST_SIGMA)
-        covariance[:, 0, 0] += np.minimum(moved**2, room)
+        added[:, 0] = np.clip(WIDEST_SIGMA**2 - covariance[:, 0, 0], 0, moved**2)
+        covariance += diagonal_matrix(added)
         self.place(rest + decay * (self._state - rest), covariance)
         if moved > CONVERGED_SIGMA:
             self._is_lost = np.ones(())
@@ -113,17 +114,12 @@ class KalmanFilter:
         return {name: getattr(self, f"_{name}") for name in self.CARRIED}
 
     def _check_saved(self, arrays: Mapping[str, Array]) -> None:
-        soc = arrays["state"][:, 0]
-        if np.any((soc < 0) | (soc > 1)):
-            raise ValueError("the saved SOC is outside 0 to 1")
-        check_covariance(arrays["covariance"])
-        if np.any(arrays["covariance"][:, 0, 0] <= 0):
-            raise ValueError("the saved SOC has no uncertainty")
+        check_estimate(arrays["state"], arrays["covariance"])
 
     def _unknown_variance(self) -> Array:
         return (UNKNOWN_STATE_SHARE * self.noise.scale) ** 2
 
-    def _assume(self, soc: float | Array, sigma: float) -> None:
+    def _assume(self, soc: float | Array, sigma: float, temperature_c: float) -> None:
         """Forget everything: a relaxed cell, give or take an unknown history."""
         variance = np.tile(self._unknown_variance(), (self._batch, 1))
         variance[:, 0] = sigma**2

@@ -39,6 +39,15 @@ def _read(name: str, values: Any, shape: tuple[int, ...]) -> Array:
     return array
 
 
+def check_estimate(state: Array, covariance: Array) -> None:
+    """Raises ValueError unless a filter could have held this state and covariance."""
+    if np.any((state[..., 0] < 0) | (state[..., 0] > 1)):
+        raise ValueError("the saved SOC is outside 0 to 1")
+    if np.any((covariance[..., 0, 0] <= 0) | (covariance[..., 0, 0] > 1)):
+        raise ValueError("the variance of the saved SOC is outside 0 to 1")
+    check_covariance(covariance)
+
+
 def check_covariance(covariance: Array) -> None:
     """Raises ValueError unless each matrix is symmetric and has no negative direction."""
     variance = np.diagonal(covariance, axis1=-2, axis2=-1)
