@@ -1,0 +1,127 @@
+"""Recorded CAN traffic and raw serial bytes, played through the live sources' decoders."""
+
+import gzip
+import re
+import zlib
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO, cast
+
+from bmsd.driver import SourceSettings
+from bmsd.errors import UserError
+from bmsd.sample import Sample
+from bmsd.settings import blame
+from bmsd_drivers.lines import LineDecoder
+from bmsd_drivers.serial_link import ByteDecoder
+from bmsd_drivers.serial_source import SerialSettings
+from bmsd_drivers.vedirect import BLOCK_END, VeDirectDecoder, VeDirectSettings
+
+_CHUNK_BYTES = 16_384
+_CAN_TEXT = re.compile(
+    rb"^\s*(\(.+\)\s+)?\w+\s+[0-9A-F]{3,8}(#|\s+\[\d+\] )|^[\d.]+ \d?R(11|29) |^LOGG|^base hex",
+    re.MULTILINE,
+)
+_BETWEEN_FILES_S = 1.0
+_COUNTER_NOTES = {
+    "garbled": "garbled lines or blocks were skipped",
+    "other_lines": "lines that are not CAN data frames were skipped",
+    "invalid_readings": "flagged or out-of-range readings were dropped",
+    "incomplete": "currents came without a valid voltage",
+}
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[tuple[BinaryIO, BinaryIO]]:
+    """The file, and its content with any gzip layer taken off."""
+    try:
+        with path.open("rb") as file:
+            is_packed = file.peek(2).startswith(b"\x1f\x8b")
+            yield file, cast(BinaryIO, gzip.GzipFile(fileobj=file)) if is_packed else file
+    except (OSError, EOFError, zlib.error) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise UserError(f"{path}: cannot read the file: {cause}") from None
+
+
+def recognise(path: Path) -> SourceSettings | None:
+    """The decoder for a capture that needs no settings; None for a log of samples."""
+    if not path.is_file():
+        return None
+    with _opened(path) as (_, stream):
+        head = stream.read(4096)
+    if BLOCK_END in head:
+        return VeDirectSettings(port=path)
+    if _CAN_TEXT.search(head):
+        raise UserError(
+            f"{path}: a CAN log needs its signals named; give a configuration with a `can`"
+            " source as --decode (the key `decode`)"
+        )
+    return None
+
+
+class CaptureReader:
+    """Like a log reader: iterate once, then read `notes`."""
+
+    def __init__(
+        self, paths: Sequence[Path], decode: SourceSettings, period_s: float | None
+    ) -> None:
+        self.notes: list[str] = []
+        self.progress = 0.0
+        self._paths = paths
+        self._decode = decode
+        self._period_s = period_s
+
+    def __iter__(self) -> Iterator[Sample]:
+        end_s = None
+        for index, path in enumerate(self._paths):
+            shift_s = None
+            for sample in self._read(path, index):
+                if shift_s is None:
+                    shift_s = (0.0 if end_s is None else end_s + _BETWEEN_FILES_S) - sample.time_s
+                    sample = sample._replace(after_gap=end_s is not None)
+                end_s = sample.time_s + shift_s
+                yield sample._replace(time_s=end_s)
+        self.progress = 1.0
+
+    def _read(self, path: Path, index: int) -> Iterator[Sample]:
+        with _opened(path) as (file, stream):
+            size = max(path.stat().st_size, 1)
+            with blame(path):
+                for sample in self._decoded(path, stream):
+                    self.progress = (index + min(file.tell() / size, 1)) / len(self._paths)
+                    yield sample
+
+    def _decoded(self, path: Path, stream: BinaryIO) -> Iterator[Sample]:
+        decode, count = self._decode, 0
+        if isinstance(decode, SerialSettings | VeDirectSettings):
+            decoder: ByteDecoder = (
+                LineDecoder(decode, self._period_s)
+                if isinstance(decode, SerialSettings)
+                else VeDirectDecoder(self._period_s)
+            )
+            for chunk in iter(lambda: stream.read(_CHUNK_BYTES), b""):
+                samples = decoder.feed(chunk, None)
+                count += len(samples)
+                yield from samples
+            counters, cause = decoder.counters, decoder.complaint or "it holds no whole line"
+        else:
+            # Imported here so that playing anything else stays small.
+            from bmsd_drivers.can_logs import decode_log
+            from bmsd_drivers.can_signals import CanDecoder, CanMapping
+
+            frames = CanDecoder(cast(CanMapping, decode), decode.stale_after_s)
+            for sample in decode_log(path, stream, frames, self._period_s):
+                count += 1
+                yield sample
+            counters = frames.counters
+            lacking = frames.joiner.lacking(frames.joiner.current.time_s) or ["voltage_v"]
+            cause = f"no frame has a valid {lacking[0]}; check its signal, id and range"
+        if count == 0:
+            raise UserError(f"no samples: {cause}")
+        self._note(path, counters)
+
+    def _note(self, path: Path, counters: Counter[str]) -> None:
+        for name, text in _COUNTER_NOTES.items():
+            if counters[name]:
+                self.notes.append(f"{path.name}: {counters[name]:,} {text}")
