@@ -2,6 +2,7 @@
 
 import os
 import ssl
+from functools import cached_property
 from typing import Any, Self
 
 import aiomqtt
@@ -40,9 +41,10 @@ class BrokerSettings(Settings):
             raise ValueError("certificate files have no effect without TLS; add tls = true")
         if self.key_file and not self.cert_file:
             raise ValueError("key_file needs cert_file")
-        if self._password() is not None and self._username() is None:
+        if self._password is not None and self._username is None:
             raise ValueError("a password needs a user; set username or BMSD_MQTT_USERNAME")
-        self._tls_context()
+        # Files are read now, so that connecting never waits for the disk.
+        _ = self._tls_context
         return self
 
     @property
@@ -54,25 +56,31 @@ class BrokerSettings(Settings):
         return f"{self.host}:{self.tcp_port}"
 
     def client(self, **options: Any) -> aiomqtt.Client:
-        """A client that is not yet connected. It reads files: build it once and reuse it."""
+        """A client that is not yet connected. Take a new one for each attempt.
+
+        A reused aiomqtt client misses a refused login, and closes its old socket off the loop.
+        """
         return aiomqtt.Client(
             self.host,
             self.tcp_port,
-            username=self._username(),
-            password=self._password(),
-            tls_context=self._tls_context(),
+            username=self._username,
+            password=self._password,
+            tls_context=self._tls_context,
             keepalive=self.keepalive_s,
             **options,
         )
 
+    @cached_property
     def _username(self) -> str | None:
         return self.username or os.environ.get("BMSD_MQTT_USERNAME") or None
 
+    @cached_property
     def _password(self) -> str | None:
         if self.password_file is None:
             return os.environ.get("BMSD_MQTT_PASSWORD") or None
         return read_text(self.password_file, "password file", _MAX_PASSWORD_BYTES).rstrip("\n")
 
+    @cached_property
     def _tls_context(self) -> ssl.SSLContext | None:
         if not self.tls:
             return None

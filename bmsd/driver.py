@@ -7,15 +7,17 @@ from abc import abstractmethod
 from collections import Counter
 from collections.abc import Callable
 from importlib.metadata import entry_points
-from typing import ClassVar, Protocol
+from pathlib import Path
+from typing import ClassVar, Protocol, TypeVar
 
 from pydantic import Field
 
 from bmsd.cell.battery import Battery
 from bmsd.errors import UserError
 from bmsd.sample import Sample
-from bmsd.settings import Settings, suggest
+from bmsd.settings import Settings, Table, blame, suggest
 
+DriverT = TypeVar("DriverT")
 Emit = Callable[[Sample], None]
 
 
@@ -87,6 +89,18 @@ def find_source(name: str) -> type[SourceSettings]:
 def find_output(name: str) -> type[OutputSettings]:
     settings: type[OutputSettings] = _load("bmsd.outputs", name)
     return settings
+
+
+def choose_driver(
+    table: object, find: Callable[[str], DriverT], path: Path, section: str
+) -> tuple[str, DriverT, Table]:
+    """The driver's name, its settings class, and the other keys of its table."""
+    keys = dict(table) if isinstance(table, dict) else {}
+    name = keys.pop("driver", None)
+    with blame(path, f"[{section}] driver:"):
+        if not isinstance(name, str):
+            raise UserError("missing; add the driver's name, in quotes")
+        return name, find(name), keys
 
 
 def _load(group: str, name: str) -> type:

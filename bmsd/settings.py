@@ -2,7 +2,8 @@
 
 import difflib
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
@@ -13,6 +14,8 @@ from bmsd.errors import UserError
 from bmsd.text import read_text
 
 MAX_TOML_BYTES = 4_000_000
+
+Table = dict[str, Any]
 
 
 class Settings(BaseModel):
@@ -62,6 +65,7 @@ def validate(
     file: Path | None = None,
     section: str = "",
     other_keys: Iterable[str] = (),
+    as_flags: bool = False,
 ) -> SettingsT:
     """Check values against a model. `other_keys` are legal in the same table, for suggestions."""
     try:
@@ -70,13 +74,32 @@ def validate(
         keys = [*model.model_fields, *other_keys]
         # A misspelt key also makes the real one missing: name the cause first.
         problems = sorted(error.errors(), key=lambda item: item["type"] != "extra_forbidden")
-        text = "; ".join(_describe(problem, section, keys) for problem in problems[:3])
+        text = "; ".join(_describe(problem, section, keys, as_flags) for problem in problems[:3])
         raise UserError(f"{file}: {text}" if file else text) from None
 
 
-def _describe(problem: ErrorDetails, section: str, keys: list[str]) -> str:
+def split_keys(table: Table, model: type[BaseModel]) -> tuple[Table, Table]:
+    """The keys that are the model's, and the rest."""
+    own = {key: value for key, value in table.items() if key in model.model_fields}
+    return own, {key: value for key, value in table.items() if key not in own}
+
+
+@contextmanager
+def blame(file: Path | None, place: str = "") -> Iterator[None]:
+    """Put the file and the key before an error that does not know them."""
+    try:
+        yield
+    except UserError as error:
+        if file is None:
+            raise
+        raise UserError(" ".join(filter(None, (f"{file}:", place, str(error))))) from None
+
+
+def _describe(problem: ErrorDetails, section: str, keys: list[str], as_flags: bool) -> str:
     key = ".".join(str(part) for part in problem["loc"])
     place = f"[{section}] {key}".strip() if section else key
+    if as_flags and key:
+        place = f"--{problem['loc'][0]}".replace("_", "-")
     if problem["type"] == "extra_forbidden":
         remedy = suggest(key, keys) if len(problem["loc"]) == 1 else "check its spelling"
         return f"{place}: unknown key; {remedy}"
