@@ -1,5 +1,6 @@
 """Real parts for the tests: a broker, a subscriber and the installed command."""
 
+import contextlib
 import json
 import os
 import shutil
@@ -8,6 +9,7 @@ import subprocess
 import sys
 import threading
 import time
+import tty
 from pathlib import Path
 
 import paho.mqtt.client as paho
@@ -15,7 +17,7 @@ import pytest
 
 ROOT = Path(__file__).resolve().parent.parent
 DATA_DIR = Path(os.environ.get("BMSD_DATA", ROOT.parent / "shared" / "data")).resolve()
-BMSD = str(Path(sys.executable).with_name("bmsd"))
+BMSD = os.environ.get("BMSD_COMMAND") or str(Path(sys.executable).with_name("bmsd"))
 MOSQUITTO = shutil.which("mosquitto") or shutil.which("mosquitto", path="/usr/sbin")
 
 
@@ -108,3 +110,76 @@ class Subscriber:
 
     def publish(self, topic, payload, retain=False):
         self.client.publish(topic, payload, qos=1, retain=retain).wait_for_publish(10)
+
+
+class Daemon:
+    """`bmsd run` as a process of its own, with its state in the folder. Use it in a `with`."""
+
+    def __init__(self, folder, toml_text, environment=None):
+        self.config = folder / "bmsd.toml"
+        self.config.write_text(toml_text)
+        self._log_path = folder / f"bmsd-{time.monotonic_ns()}.log"
+        environment = {**os.environ, "STATE_DIRECTORY": str(folder), **(environment or {})}
+        environment.pop("JOURNAL_STREAM", None)
+        with self._log_path.open("w") as log:
+            self.process = subprocess.Popen(
+                [BMSD, "run", "--config", self.config], stderr=log, env=environment, cwd=folder
+            )
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.process.kill()
+        self.process.wait()
+        print(self.log)
+
+    @property
+    def log(self):
+        return self._log_path.read_text()
+
+    def wait_for_log(self, text):
+        wait_for(lambda: text in self.log or self.process.poll() is not None, timeout_s=60)
+        assert text in self.log
+
+    def stop(self):
+        """SIGTERM; returns the exit code."""
+        self.process.terminate()
+        return self.process.wait(30)
+
+
+class SerialRig:
+    """A pseudo-terminal at `port`, to which a thread sends `line` (text, a function or None)."""
+
+    def __init__(self, folder, line="0.0,3.7,25.0", rate_hz=20):
+        self.line = line
+        self.received = bytearray()
+        self._near, self._far = os.openpty()
+        tty.setraw(self._far)
+        os.set_blocking(self._near, False)
+        self.port = folder / "tty"
+        self.port.unlink(missing_ok=True)
+        self.port.symlink_to(os.ttyname(self._far))
+        self._closing = threading.Event()
+        self._thread = threading.Thread(target=self._feed, args=(1 / rate_hz,), daemon=True)
+        self._thread.start()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self._closing.set()
+        self._thread.join()
+        os.close(self._near)
+        os.close(self._far)
+
+    def send(self, line):
+        os.write(self._near, f"{line}\n".encode())
+
+    def _feed(self, period_s):
+        while not self._closing.wait(period_s):
+            line = self.line() if callable(self.line) else self.line
+            with contextlib.suppress(BlockingIOError):
+                if line is not None:
+                    self.send(line)
+                self.received += os.read(self._near, 65536)

@@ -1,0 +1,15 @@
+"""Options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from bmsd.settings import SettingsT, validate
+
+ConfigFile = Annotated[Path, typer.Option("--config", metavar="FILE", help="The configuration.")]
+
+
+def from_flags(model: type[SettingsT], **values: Any) -> SettingsT:
+    """Check flags with the model that checks the same keys in a file; errors name the flag."""
+    return validate(model, values, as_flags=True)

@@ -1,0 +1,91 @@
+"""The state message. Its JSON Schema and its reference page are generated from these models."""
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from bmsd.health.report import Health
+
+SCHEMA_VERSION = 1
+
+
+class _Part(BaseModel):
+    model_config = ConfigDict(use_attribute_docstrings=True, from_attributes=True)
+
+
+class ChargerPart(_Part):
+    phase: str
+    """What the charger is doing."""
+    setpoint_a: float
+    """The current that it aims for."""
+    duty: float
+    """0 to 1."""
+    enabled: bool
+    """False while it is switched off by command."""
+    soc_target: float
+    """Where the charge stops."""
+    current_limit_a: float
+    """The configured current, or a lower commanded one."""
+
+
+class CellsPart(_Part):
+    soc: list[float]
+    """Of each cell, in the order of the source."""
+    soc_sigma: list[float]
+    """Their standard deviations."""
+    voltage_v: list[float]
+    """Empty while the cell voltages are missing."""
+    weakest: int
+    """The cell that will be empty first, counted from 1."""
+    imbalance: float
+    """The highest SOC less the lowest."""
+
+
+class StateMessage(_Part):
+    """The payload of `bmsd/<name>/state`. Later releases may add fields."""
+
+    schema_version: int = Field(SCHEMA_VERSION, serialization_alias="schema")
+    """The version of this layout."""
+    time: float
+    """When the sample arrived, in Unix seconds."""
+    sample_time_s: float
+    """The sample's own clock: monotonic when live, the log's in a replay."""
+    soc: float
+    """State of charge, 0 to 1."""
+    soc_sigma: float
+    """Its standard deviation."""
+    converged: bool
+    """True while the ±2σ band is within five points."""
+    state_names: list[str]
+    """The filter's states, in the order of `state` and `covariance`."""
+    state: list[float]
+    """Of one cell: the weakest, where cells are measured."""
+    covariance: list[list[float]]
+    """The full matrix."""
+    current_a: float
+    """As measured; positive charges."""
+    voltage_v: float
+    """As measured."""
+    predicted_voltage_v: float
+    """What the model expected."""
+    power_w: float
+    """Positive charges."""
+    temperature_c: float | None
+    """Null without a sensor."""
+    filter: str
+    """The filter's name."""
+    faults: list[str]
+    """Trips that stand. The duty is 0 while there is one."""
+    warnings: list[str]
+    """Limits that are near."""
+    health: Health
+    """Capacity, energy, times and current limits."""
+    counters: dict[str, int]
+    """Samples seen, rejected and garbled, and other events. One that is absent is 0."""
+    charger: ChargerPart | None = None
+    """Absent without a charger."""
+    cells: CellsPart | None = None
+    """Absent without cell voltages."""
+
+    def to_json(self) -> str:
+        """Strict JSON: a number that is not finite becomes null."""
+        absent = {name for name in ("charger", "cells") if getattr(self, name) is None}
+        return self.model_dump_json(by_alias=True, exclude=absent)

@@ -1,0 +1,146 @@
+"""Publishes the board over MQTT. It reconnects for ever, and nothing waits for it."""
+
+import asyncio
+import contextlib
+import logging
+from collections import Counter, deque
+from typing import Protocol
+
+import aiomqtt
+
+from bmsd.backoff import Backoff
+from bmsd.publish.board import Board, Entry
+from bmsd.publish.commands import Controls, obey
+from bmsd.publish.settings import MqttSettings
+from bmsd.publish.topics import Topics
+
+log = logging.getLogger(__name__)
+
+_MAX_QUEUED_STATES = 1000
+_MAX_QUEUED_COMMANDS = 32
+
+
+class Announcer(Protocol):
+    """Tells another program about the battery, at each connection and whenever it asks."""
+
+    trigger_topic: str
+
+    async def announce(self, client: aiomqtt.Client) -> None: ...
+
+    def is_trigger(self, payload: bytes) -> bool: ...
+
+
+class MqttPublisher:
+    def __init__(
+        self,
+        settings: MqttSettings,
+        board: Board,
+        controls: Controls,
+        announcer: Announcer | None = None,
+    ) -> None:
+        self._settings = settings
+        self._board = board
+        self._controls = controls
+        self._announcer = announcer
+        self._topics = Topics(board.name)
+        self._queue: deque[Entry] = deque(maxlen=1 if settings.interval_s else _MAX_QUEUED_STATES)
+        self._news = asyncio.Event()
+        self._urgent_news = asyncio.Event()
+        self._stopping = False
+        self._counters: Counter[str] = Counter()
+        board.listeners.append(self._take_note)
+        board.other_counters.append(self._counters)
+
+    async def run(self) -> None:
+        """Returns after `stop`."""
+        backoff = Backoff(f"MQTT broker {self._settings.address}")
+        while True:
+            # A fixed id makes the broker drop a dead connection, whose will could come late.
+            client = self._settings.client(
+                identifier=f"bmsd-{self._board.name}",
+                will=self._topics.will,
+                max_queued_incoming_messages=_MAX_QUEUED_COMMANDS,
+            )
+            try:
+                async with client:
+                    log.info("connected to the MQTT broker %s", self._settings.address)
+                    await self._serve(client, backoff)
+                return
+            # Not only MqttError: no failure of the publisher may end estimation and charging.
+            except Exception as error:
+                if self._stopping:
+                    return
+                await backoff.failed(error)
+            # What piled up meanwhile is old: start again from the present.
+            while len(self._queue) > 1:
+                self._queue.popleft()
+
+    def stop(self) -> None:
+        """Publish what is queued, then `offline`."""
+        self._stopping = True
+        self._wake(urgent=True)
+
+    def _take_note(self, urgent: bool) -> None:
+        if self._board.latest:
+            if len(self._queue) == _MAX_QUEUED_STATES:
+                self._counters["dropped_states"] += 1
+            self._queue.append(self._board.latest)
+        self._wake(urgent)
+
+    def _wake(self, urgent: bool) -> None:
+        self._news.set()
+        if urgent:
+            self._urgent_news.set()
+
+    async def _serve(self, client: aiomqtt.Client, backoff: Backoff) -> None:
+        if self._settings.commands:
+            await client.subscribe(self._topics.command_prefix + "#", qos=1)
+        if self._announcer:
+            await client.subscribe(self._announcer.trigger_topic)
+            await self._announcer.announce(client)
+        backoff.succeeded()
+        # The listener is also what notices a lost connection while nothing is published.
+        listener = asyncio.create_task(self._listen(client))
+        listener.add_done_callback(lambda _: self._wake(urgent=True))
+        try:
+            await self._talk(client, listener)
+        finally:
+            listener.cancel()
+            await asyncio.gather(listener, return_exceptions=True)
+
+    async def _talk(self, client: aiomqtt.Client, listener: asyncio.Task[None]) -> None:
+        announced: bool | None = None
+        while not listener.done():
+            self._news.clear()
+            self._urgent_news.clear()
+            stopping = self._stopping
+            if self._board.online and not announced:
+                await self._topics.publish_availability(client, announced := True)
+            for _ in range(len(self._queue)):
+                if message := self._board.message(self._queue.popleft()):
+                    await self._topics.publish_state(client, message)
+            # Leaving the connection in good order suppresses the will.
+            if announced is not False and (stopping or not self._board.online):
+                await self._topics.publish_availability(client, announced := False)
+            if stopping:
+                return
+            if self._settings.interval_s:
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout(self._settings.interval_s):
+                        await self._urgent_news.wait()
+            await self._news.wait()
+        listener.result()
+
+    async def _listen(self, client: aiomqtt.Client) -> None:
+        prefix = self._topics.command_prefix
+        async for message in client.messages:
+            topic = message.topic.value
+            # A retained message is an old wish, replayed at every connection.
+            if message.retain:
+                continue
+            if self._settings.commands and topic.startswith(prefix):
+                reply = obey(self._controls, topic.removeprefix(prefix), message.payload)
+                await client.publish(self._topics.reply, reply)
+                self._wake(urgent=True)
+            elif self._announcer and self._announcer.is_trigger(message.payload):
+                await self._announcer.announce(client)
