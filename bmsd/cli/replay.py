@@ -1,0 +1,130 @@
+"""`bmsd replay`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Option
+
+from bmsd.cli.log_options import with_log_options
+from bmsd.logs.options import LogOptions
+
+
+@with_log_options
+def command(
+    logs: Annotated[list[Path], typer.Argument(metavar="LOG...", help="Played one after another.")],
+    cell: Annotated[str, Option(help="A name from `bmsd cells`, or a cell file.")],
+    filter_name: Annotated[
+        str | None, Option("--filter", metavar="NAME", help="By default, augmented.")
+    ] = None,
+    soc0: Annotated[
+        float | None, Option(metavar="FRACTION", help="A guess at the first SOC.")
+    ] = None,
+    capacity_ah: Annotated[
+        float | None, Option(metavar="AH", help="Of one cell; the presets need it.")
+    ] = None,
+    series: Annotated[int, Option(metavar="N", help="Cells in series.")] = 1,
+    parallel: Annotated[int, Option(metavar="N", help="Cells in parallel.")] = 1,
+    temperature_c: Annotated[
+        float, Option(metavar="C", help="Assumed where the log has no temperature.")
+    ] = 25.0,
+    temperature_sensor: Annotated[
+        str, Option(metavar="cell|ambient", help="With ambient, the cell's own heat is added.")
+    ] = "cell",
+    out: Annotated[
+        Path | None, Option(metavar="FILE|-", help="Write CSV, a row for each accepted sample.")
+    ] = None,
+    plot: Annotated[Path | None, Option(metavar="FILE", help="Draw a .png, .svg or .pdf.")] = None,
+    mqtt: Annotated[
+        str | None, Option(metavar="HOST:PORT", help="Publish each second of the log.")
+    ] = None,
+    name: Annotated[str, Option(help="Publish under bmsd/NAME.")] = "replay",
+    speed: Annotated[
+        float | None, Option(metavar="FACTOR", help="1 is real time. By default, flat out.")
+    ] = None,
+    reference_soc0: Annotated[
+        float | None,
+        Option(metavar="FRACTION", help="Score against the log's coulomb count from this SOC."),
+    ] = None,
+    tuning_file: Annotated[
+        Path | None, Option(metavar="FILE", help="Filter settings from `bmsd tune`.")
+    ] = None,
+    network: Annotated[
+        Path | None, Option(metavar="FILE", help="From `bmsd train`, for narx and ensemble.")
+    ] = None,
+    capacity_method: Annotated[
+        str | None, Option(metavar="end-of-charge|kalman", help="Estimate the capacity this way.")
+    ] = None,
+    decode: Annotated[
+        Path | None,
+        Option(metavar="CONFIG", help="Decode a CAN log or serial capture as this [source] does."),
+    ] = None,
+    period_s: Annotated[
+        float | None, Option(metavar="S", help="Between the currents of a capture with no times.")
+    ] = None,
+    *,
+    log_options: LogOptions,
+) -> None:
+    """Run the daemon's pipeline on recorded logs. No state file or charger is touched.
+
+    Example: bmsd replay drive.csv --cell panasonic-18650pf --soc0 0.5 --plot drive.png
+    """
+    import asyncio
+
+    from bmsd.cli.options import from_flags
+    from bmsd.driver import find_source
+    from bmsd.files import check_output
+    from bmsd.lab.replay.player import STANDARD_OUTPUT, Playback, play
+    from bmsd.lab.replay.summary import summarise
+    from bmsd.service.config import BatterySettings, EstimatorSettings
+    from bmsd.service.pipeline import Pipeline
+
+    playback = from_flags(
+        Playback,
+        out=out,
+        plot=plot,
+        mqtt=mqtt,
+        name=name,
+        speed=speed,
+        reference_soc0=reference_soc0,
+    )
+    battery = from_flags(
+        BatterySettings,
+        cell=cell,
+        series=series,
+        parallel=parallel,
+        capacity_ah=capacity_ah,
+        temperature_c=temperature_c,
+        temperature_sensor=temperature_sensor,
+    )
+    estimator = from_flags(
+        EstimatorSettings,
+        filter=filter_name,
+        soc0=soc0,
+        tuning_file=tuning_file,
+        capacity_method=capacity_method,
+    )
+    filter_keys = {"network": network} if network else {}
+    pipeline = Pipeline(battery.create(), estimator.create(filter_keys, battery))
+    inputs = [*logs, Path(cell), *filter(None, (tuning_file, network, decode))]
+    for output in {out, plot} - {STANDARD_OUTPUT}:
+        if output:
+            check_output(output, inputs)
+    source: Any = from_flags(
+        find_source("replay"),
+        path=logs,
+        decode=decode,
+        period_s=period_s,
+        **log_options.model_dump(),
+    )
+    recording = source.samples(pipeline.battery)
+
+    title = f"{logs[0].name}: {pipeline.estimation.filter}"
+    totals = asyncio.run(play(pipeline, recording, playback, title))
+    for note in recording.notes:
+        print(f"note: {note}", file=sys.stderr)
+    for label, value in summarise(pipeline, totals):
+        print(
+            f"{label + ':':<21}{value}", file=sys.stderr if out == STANDARD_OUTPUT else sys.stdout
+        )

@@ -1,0 +1,1 @@
+"""`bmsd replay`: the pipeline on a recorded log, offline."""
