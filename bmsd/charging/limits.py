@@ -1,0 +1,206 @@
+"""Every limit in force: the settings, filled in from the battery and checked against each other."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from bmsd.cell.battery import Battery
+from bmsd.charging.settings import ChargerSettings, ProtectionSettings
+from bmsd.errors import UserError
+
+DIODE_V = 0.7
+"""The most that the converter's freewheel diode drops."""
+SURGE = 1.5
+"""A current this many times `current_a` cuts the duty at once."""
+COLD_DERATING_K = 10.0
+HOT_DERATING_K = 5.0
+_LEAST_DERATED_SHARE = 0.2
+_HIGHEST_C_RATE = 10.0
+# The best power cells have about this resistance for each ampere-hour.
+_LEAST_CELL_OHM_AH = 0.02
+
+
+class _Chemistry(NamedTuple):
+    dead_v: float
+    precharge_v: float
+    taper_v: float
+    discharge_c_rate: float
+
+
+_CHEMISTRIES = {
+    "nmc": _Chemistry(dead_v=2.0, precharge_v=3.0, taper_v=0.02, discharge_c_rate=10),
+    # LFP's voltage shoots up at the end of a charge, so its current must fall earlier.
+    "lfp": _Chemistry(dead_v=1.5, precharge_v=2.5, taper_v=0.08, discharge_c_rate=15),
+}
+
+
+@dataclass(frozen=True)
+class BatteryLimits:
+    series: int
+    capacity_ah: float
+    max_cell_v: float
+    min_cell_v: float
+    dead_cell_v: float
+    """Below this a cell may be damaged, and is not charged at all."""
+    max_charge_a: float
+    max_discharge_a: float
+    max_temperature_c: float
+    min_charge_temperature_c: float
+    max_charge_temperature_c: float
+    stuck_s: float
+
+    def derating(self, coldest_c: float, hottest_c: float) -> float:
+        """The share of the charge current that these temperatures allow; 1 if they are NaN."""
+        room = min(
+            (coldest_c - self.min_charge_temperature_c) / COLD_DERATING_K,
+            (self.max_charge_temperature_c - hottest_c) / HOT_DERATING_K,
+        )
+        if room < 0:
+            return 0.0
+        return _LEAST_DERATED_SHARE + (1 - _LEAST_DERATED_SHARE) * room if room < 1 else 1.0
+
+
+@dataclass(frozen=True)
+class ChargeLimits:
+    settings: ChargerSettings
+    battery: BatteryLimits
+    voltage_v: float
+    taper_v: float
+    """The current falls from `current_a` to 0 over this last stretch below `voltage_v`."""
+    tail_current_a: float
+    precharge_cell_v: float
+    precharge_current_a: float
+    max_time_h: float
+    max_charge_ah: float
+    min_loop_ohm: float
+    current_floor_a: float
+
+    def lowest_supply_v(self, battery_v: float) -> float:
+        """Below this the converter cannot reach the battery's voltage."""
+        return (battery_v + DIODE_V) / self.settings.max_duty - DIODE_V
+
+
+def battery_limits(
+    battery: Battery, charger: ChargerSettings | None, protection: ProtectionSettings
+) -> BatteryLimits:
+    cell, chemistry = battery.cell, _CHEMISTRIES[battery.cell.chemistry]
+    max_charge_a = _HIGHEST_C_RATE * battery.capacity_ah
+    if charger and not charger.other_chargers:
+        max_charge_a = SURGE * charger.current_a
+    limits = BatteryLimits(
+        series=battery.series,
+        capacity_ah=battery.capacity_ah,
+        max_cell_v=protection.max_cell_v or cell.max_v,
+        min_cell_v=protection.min_cell_v or cell.min_v,
+        dead_cell_v=min(chemistry.dead_v, 0.8 * cell.min_v),
+        max_charge_a=protection.max_charge_a or max_charge_a,
+        max_discharge_a=protection.max_discharge_a
+        or chemistry.discharge_c_rate * battery.capacity_ah,
+        max_temperature_c=protection.max_temperature_c,
+        min_charge_temperature_c=protection.min_charge_temperature_c,
+        max_charge_temperature_c=protection.max_charge_temperature_c
+        or min(45.0, protection.max_temperature_c),
+        stuck_s=protection.stuck_s,
+    )
+    _require(
+        limits.max_cell_v <= cell.max_v,
+        f"[protection] max_cell_v: above the cell's own {cell.max_v:g} V; lower it",
+    )
+    _require(
+        limits.min_cell_v >= cell.min_v,
+        f"[protection] min_cell_v: below the cell's own {cell.min_v:g} V; raise it",
+    )
+    _require(
+        limits.min_cell_v < limits.max_cell_v,
+        f"[protection] min_cell_v ({limits.min_cell_v:g} V) must be below"
+        f" max_cell_v ({limits.max_cell_v:g} V)",
+    )
+    _require(
+        limits.max_charge_temperature_c <= limits.max_temperature_c,
+        "[protection] max_charge_temperature_c: above max_temperature_c; lower it",
+    )
+    _require(
+        limits.min_charge_temperature_c + 10 <= limits.max_charge_temperature_c,
+        "[protection] min_charge_temperature_c must be at least 10 K below"
+        f" max_charge_temperature_c ({limits.max_charge_temperature_c:g} °C)",
+    )
+    return limits
+
+
+def charge_limits(
+    battery: Battery, charger: ChargerSettings, protected: BatteryLimits
+) -> ChargeLimits:
+    chemistry = _CHEMISTRIES[battery.cell.chemistry]
+    capacity_ah, current_a = battery.capacity_ah, charger.current_a
+    least_pack_ohm = _LEAST_CELL_OHM_AH * battery.series / capacity_ah
+    limits = ChargeLimits(
+        settings=charger,
+        battery=protected,
+        voltage_v=charger.voltage_v or protected.max_cell_v * battery.series,
+        taper_v=chemistry.taper_v * battery.series,
+        tail_current_a=charger.tail_current_a or min(capacity_ah / 20, current_a / 4),
+        precharge_cell_v=chemistry.precharge_v,
+        precharge_current_a=charger.precharge_current_a or min(capacity_ah / 10, current_a),
+        max_time_h=charger.max_time_h or 2 + 3 * capacity_ah / current_a,
+        max_charge_ah=charger.max_charge_ah or 1.3 * capacity_ah,
+        min_loop_ohm=charger.min_loop_ohm or max(0.02, 0.01 + least_pack_ohm),
+        current_floor_a=charger.current_floor_a
+        or min(max(0.03 * capacity_ah, current_a / 10), current_a / 4),
+    )
+    _check_voltages(limits)
+    _check_currents(limits)
+    _require(
+        charger.restart_drop < charger.soc_target,
+        "[charger] restart_drop: not below soc_target, so no charge would ever restart; lower it",
+    )
+    return limits
+
+
+def _check_voltages(limits: ChargeLimits) -> None:
+    series, voltage_v = limits.battery.series, limits.voltage_v
+    highest_v = limits.battery.max_cell_v * series
+    _require(
+        voltage_v <= highest_v + 1e-9,
+        f"[charger] voltage_v: {voltage_v:g} V is above the {highest_v:g} V that"
+        f" {series} cell(s) in series allow; lower it",
+    )
+    lowest_v = max(limits.precharge_cell_v + 0.3, limits.battery.min_cell_v) * series
+    _require(
+        voltage_v > lowest_v,
+        f"[charger] voltage_v: {voltage_v:g} V would leave {series} cell(s) in series empty;"
+        f" give the whole pack's voltage, above {lowest_v:g} V",
+    )
+    needed_v = limits.lowest_supply_v(voltage_v)
+    _require(
+        limits.settings.supply_v >= needed_v,
+        f"[charger] supply_v: a buck converter cannot make {voltage_v:g} V from"
+        f" {limits.settings.supply_v:g} V; use a supply above {needed_v:.1f} V",
+    )
+
+
+def _check_currents(limits: ChargeLimits) -> None:
+    current_a, battery = limits.settings.current_a, limits.battery
+    _require(
+        current_a <= _HIGHEST_C_RATE / 2 * battery.capacity_ah,
+        f"[charger] current_a: {current_a:g} A is over {_HIGHEST_C_RATE / 2:g} C for"
+        f" {battery.capacity_ah:g} Ah; check its unit, the capacity and the parallel count",
+    )
+    _require(
+        1.2 * current_a <= battery.max_charge_a + 1e-9,
+        f"[charger] current_a: {current_a:g} A leaves no room below [protection] max_charge_a;"
+        f" lower it to {battery.max_charge_a / 1.2:.3g} A",
+    )
+    for key, value_a, most_a in (
+        ("tail_current_a", limits.tail_current_a, current_a / 2),
+        ("precharge_current_a", limits.precharge_current_a, current_a),
+        ("current_floor_a", limits.current_floor_a, current_a / 2),
+    ):
+        _require(
+            value_a <= most_a,
+            f"[charger] {key}: too high for a current_a of {current_a:g} A;"
+            f" lower it to {most_a:g} A",
+        )
+
+
+def _require(condition: bool, message: str) -> None:
+    if not condition:
+        raise UserError(message)

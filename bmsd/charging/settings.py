@@ -1,0 +1,63 @@
+"""The `[charger]` and `[protection]` tables. `limits` fills in and cross-checks them."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from bmsd.settings import Settings
+
+
+class ChargerSettings(Settings):
+    supply_v: float = Field(gt=0, le=2000)
+    """The converter's input voltage. A source that measures it overrides this."""
+    current_a: float = Field(ge=0.001, le=10_000)
+    """The charge current of the pack, and the most that a command can ask for."""
+    profile: Literal["cc-cv", "five-stage"] = "cc-cv"
+    """Constant current then constant voltage, or five falling steps of current."""
+    soc_target: float = Field(1.0, gt=0, le=1)
+    """Where the charge stops, and the most that a command can ask for. 1 charges to full."""
+    sigma_margin: float = Field(2.0, ge=0, le=5)
+    """A target below 1 is met when SOC plus this many σ reaches it."""
+    restart_drop: float = Field(0.05, ge=0.01, le=0.9)
+    """How far SOC must fall after a charge before the next one starts."""
+    voltage_v: float | None = Field(None, gt=0)
+    """The charge voltage of the pack; by default `max_cell_v` times the cells in series."""
+    tail_current_a: float | None = Field(None, gt=0)
+    """Full means this current at the charge voltage; by default C/20, at most `current_a`/4."""
+    precharge_current_a: float | None = Field(None, gt=0)
+    """For a deeply discharged cell; by default C/10, at most `current_a`."""
+    max_time_h: float | None = Field(None, gt=0, le=10_000)
+    """Ends a charge; by default 2 h more than three times what a charge from empty needs."""
+    max_charge_ah: float | None = Field(None, gt=0)
+    """A charge that takes more is a fault; by default 1.3 times the capacity."""
+    max_duty: float = Field(0.95, gt=0, le=1)
+    """The most that the converter's gate driver allows."""
+    supply_tolerance: float = Field(0.15, ge=0.02, le=0.5)
+    """How far an unmeasured supply may differ from `supply_v`, as a fraction."""
+    min_loop_ohm: float | None = Field(None, ge=0.001, le=10)
+    """The least resistance of converter, wires and pack together; by default about 0.02."""
+    current_floor_a: float | None = Field(None, gt=0)
+    """A smaller current may be the sensor's noise or offset; by default about `current_a`/10."""
+    without_temperature: bool = False
+    """Charge although no temperature is measured, and so with no guard against frost or heat."""
+    other_chargers: bool = False
+    """Something else also charges through the current sensor, so current at duty 0 is no fault."""
+
+
+class ProtectionSettings(Settings):
+    max_cell_v: float | None = Field(None, gt=0)
+    """Lowers the cell file's `max_v`."""
+    min_cell_v: float | None = Field(None, gt=0)
+    """Raises the cell file's `min_v`."""
+    max_charge_a: float | None = Field(None, gt=0)
+    """By default 1.5 times the charger's `current_a`, or 10 C where bmsd is not the only charger."""
+    max_discharge_a: float | None = Field(None, gt=0)
+    """By default 10 C for NMC and 15 C for LFP."""
+    max_temperature_c: float = Field(60.0, ge=20, le=90)
+    """Too hot for any use."""
+    min_charge_temperature_c: float = Field(0.0, ge=-30, le=30)
+    """No charge below this; the current is reduced within 10 K of it."""
+    max_charge_temperature_c: float | None = Field(None, ge=10, le=60)
+    """No charge above this; the current is reduced within 5 K of it. By default 45."""
+    stuck_s: float = Field(30.0, ge=5, le=3600)
+    """How long current and voltage may both stay the same while charging."""
