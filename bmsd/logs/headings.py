@@ -1,0 +1,200 @@
+"""What one column heading says: its quantity, its unit, and how sure that is."""
+
+import re
+import unicodedata
+from functools import lru_cache
+from typing import NamedTuple
+
+
+def _words(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+_SPELLINGS = {
+    ("time", "s"): "s sec secs second seconds",
+    ("time", "ms"): "ms msec millis millisecond milliseconds",
+    ("time", "us"): "us usec micros microsecond microseconds",
+    ("time", "min"): "min mins minute minutes",
+    ("time", "h"): "h hr hrs hour hours",
+    ("time", "d"): "d day days",
+    ("current", "A"): "a amp amps ampere amperes",
+    ("current", "mA"): "ma milliamp milliamps milliampere",
+    ("current", "uA"): "ua microampere",
+    ("voltage", "V"): "v volt volts",
+    ("voltage", "mV"): "mv millivolt millivolts",
+    ("temperature", "C"): "c degc celsius degreec degreesc oc uc âc c1",
+    ("temperature", "F"): "f degf fahrenheit of uf âf",
+    ("temperature", "K"): "k kelvin",
+    ("charge", "Ah"): "ah ahr amphr",
+    ("charge", "mAh"): "mah mahr",
+    ("other", ""): "w mw kw wh mwh kwh ohm mohm hz pct percent vs ahv vah mahg cs 1",
+}
+UNITS = {word: meaning for meaning, words in _SPELLINGS.items() for word in words.split()}
+"""A unit's spelling, reduced by `unit_key`, to its quantity and symbol."""
+
+_BATTERY = _words("battery batt bat pack total terminal main stack")
+_NEUTRAL = _BATTERY | _words("cell measured meas actual dc bus shunt value sensor deg degrees in")
+_FOREIGN = _words(
+    "min max minimum maximum lowest highest limit set setpoint sp target nominal range pv solar "
+    "panel grid ac load charger inverter delta diff difference dv dt di dq ocv predicted estimated "
+    "model sigma error raw adc starter mid midpoint ref reference balance balancing offset cutoff "
+    "spec specific mos mosfet fet board pcb cpu heatsink remaining rem start end go output"
+)
+_CURRENT = _words("current curr cur amperage strom courant corriente corrente stroom")
+_VOLTAGE = _words("voltage volt volts spannung tension voltaje tensione spanning ewe")
+_TIME = _words("time zeit uhrzeit temps tiempo tempo tijd")
+_ELAPSED = _words("test total cumulative prog program elapsed duration uptime run")
+_DATE = _words("date datum fecha stamp unix epoch utc real absolute dpt clock")
+_AMBIENT = _words("ambient amb chamber air room environment env outside oven tf ta")
+_SURFACE = _words("cell battery batt bat pack surface surf skin core ts")
+_CHARGE = _words("charge charging charged chg")
+_DISCHARGE = _words("discharge discharging discharged dchg dis dischg")
+_COMPOUND = re.compile(
+    r"(test|step|total|date|real|run|unix|battery|batt?|pack|cell|bus|time|[viute])"
+    r"(time|stamp|voltage|current|temp|temperature|batt?|pack|cell|bus|amb)"
+)
+_BRACKETS = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
+
+
+class Heading(NamedTuple):
+    text: str
+    role: str
+    """`time`, `current`, `cell`, ..., or empty for a column that is not read."""
+    rank: int
+    """Among columns of one role, the highest is the likeliest."""
+    unit: str | None
+    """As written, reduced by `unit_key`."""
+    words: tuple[str, ...]
+
+
+STEP_CLOCK_RANK = 1
+DATE_RANK = 3
+AMBIENT_RANK = 1
+
+
+def unit_key(text: str) -> str:
+    # A micro or degree sign that an earlier conversion destroyed must not vanish from "µA".
+    text = re.sub("[μµ\ufffd?]", "u", unicodedata.normalize("NFKC", text).lower())
+    return "%" if "%" in text else re.sub(r"[\W_]", "", text)
+
+
+@lru_cache(maxsize=1024)
+def read_heading(text: str) -> Heading:
+    name, unit = _take_unit(unicodedata.normalize("NFKC", text).strip())
+    words = _split_words(name)
+    if unit is None:
+        # Without brackets, a unit is the last word that is not a sensor's number.
+        last = next((word for word in reversed(words) if not word.isdigit()), "")
+        is_minimum = last == "min" and not (_TIME | _ELAPSED | {"t"}) & set(words)
+        if unit_key(last) in UNITS and not is_minimum:
+            unit = unit_key(last)
+            words.remove(last)
+    quantity = UNITS.get(unit or "", ("", ""))[0]
+    role, rank = _classify(words, "other" if unit == "%" else quantity, name.strip())
+    return Heading(text.strip(), role, rank, unit, tuple(words))
+
+
+def _take_unit(text: str) -> tuple[str, str | None]:
+    name, slash, tail = text.rpartition("/")
+    if slash and unit_key(tail) in UNITS and not re.search(r"[)\]}]", tail):
+        return name, unit_key(tail)
+    brackets = list(_BRACKETS.finditer(text))
+    known = [match for match in brackets if unit_key(match[1]) in UNITS]
+    if known or brackets:
+        match = (known or brackets)[-1]
+        return f"{text[: match.start()]} {text[match.end() :]}", unit_key(match[1]) or None
+    return text, None
+
+
+def _split_words(name: str) -> list[str]:
+    spaced = re.sub(r"(?<=[a-z]{2})(?:(?=m[AV]\b)|(?!(?<=m)[AV]\b)(?=[A-Z]))", " ", name)
+    spaced = spaced.lower().replace("\ufffd", "u")
+    words: list[str] = []
+    for word in re.findall(r"[^\W\d_]+|\d+", spaced):
+        compound = _COMPOUND.fullmatch(word)
+        words += compound.groups() if compound else [word]
+    return words
+
+
+def _classify(words: list[str], quantity: str, name: str) -> tuple[str, int]:
+    named = {word for word in words if not word.isdigit()}
+    numbered = any(word.isdigit() for word in words)
+    if role := _bookkeeping(named, quantity):
+        return role, 1
+    if named & _FOREIGN:
+        return "", 0
+    if quantity in ("", "time") and (rank := _time_rank(named, quantity, name)):
+        return "time", rank
+    if quantity in ("", "temperature") and (rank := _temperature_rank(named, quantity)):
+        return "temperature", rank
+    if quantity in ("", "current") and (rank := _rank(named, _CURRENT, {"i"}, quantity)):
+        return "current", rank - numbered
+    if quantity not in ("", "voltage") or named & {"shunt", "aux", "auxiliary"}:
+        return "", 0
+    rank = _rank(named, _VOLTAGE, {"v", "u", "e"}, quantity)
+    if numbered and (named == {"cell"} or (rank and ("cell" in named or rank == 6))):
+        return "cell", 1
+    if rank and named & {"supply", "input", "vin"}:
+        return "supply", 1
+    return ("voltage", rank - numbered - ("cell" in named)) if rank else ("", 0)
+
+
+def _bookkeeping(named: set[str], quantity: str) -> str:
+    """The role of a counter, an index or a mark."""
+    rest = named - {"capacity", "cap", "q"}
+    if quantity == "charge" or (not quantity and named & {"ah", "capacity"}):
+        rest -= {"ah"}
+        if len(rest) == 1 and rest <= _DISCHARGE:
+            return "discharged"
+        if len(rest) == 1 and rest <= _CHARGE and (len(named) > 1 or "chg" in named):
+            return "charged"
+        # A bare "capacity" is unsigned on some cyclers and signed on others.
+        return "net" if not named or rest in ({"net"}, {"accu"}, {"qo"}) else ""
+    if quantity == "time":
+        return "clock" if named == {"bmsd", "clock"} else ""
+    rest = named - {"index", "id", "number", "no", "count", "pgm"}
+    for role, spellings in (
+        ("step", ({"step"}, {"ns"})),
+        ("cycle", ({"cycle"}, {"cyc"})),
+        ("mode", ({"status"}, {"state"}, {"md"}, {"mode"}, {"step", "type"}, {"step", "name"})),
+        ("gap", ({"after", "gap"},)),
+        ("record", ({"record"},)),
+        ("version", ({"bmsd", "format"},)),
+    ):
+        if rest in spellings:
+            return role
+    return ""
+
+
+def _time_rank(named: set[str], quantity: str, name: str) -> int:
+    """A clock for the whole test beats a date, which beats a clock that restarts."""
+    letter = named in ({"t"}, {"ts"}) and (quantity or name in ("t", "ts"))
+    if named & _TIME and named & {"step", "relative", "rel"}:
+        return STEP_CLOCK_RANK
+    if named & _DATE and (named & _TIME or named <= _DATE):
+        return DATE_RANK
+    if named & _ELAPSED and (named & _TIME or named <= {"elapsed", "duration", "uptime"}):
+        return 5
+    if letter or (named <= _TIME | {"in"} and (named or quantity)):
+        return 4
+    return 2 if named & _TIME else 0
+
+
+def _temperature_rank(named: set[str], quantity: str) -> int:
+    spelled = any(word.startswith(("temp", "thermo", "ntc")) for word in named)
+    short = named & {"t", "ts", "tf", "ta"} and len(named - _AMBIENT - _SURFACE) <= 1
+    if not (spelled or short or (quantity and named <= _AMBIENT | _SURFACE)):
+        return 0
+    if named & _AMBIENT:
+        return AMBIENT_RANK
+    return 3 if named & _SURFACE else 2
+
+
+def _rank(named: set[str], names: frozenset[str], letters: set[str], quantity: str) -> int:
+    """A plain name beats one with unknown words, which beats a unit alone."""
+    bonus = bool(named & _BATTERY)
+    if not named - names - letters - _NEUTRAL and (quantity or named & (names | letters)):
+        return 6 + bonus
+    if named & names:
+        return 4 + bonus
+    return 2 if quantity else 0

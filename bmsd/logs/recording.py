@@ -1,0 +1,81 @@
+"""The recorder's file format: Battery Data Format CSV, with columns of its own after the rest."""
+
+import re
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+from bmsd.sample import Sample
+
+FORMAT_VERSION = 1
+_FILE_NAME = re.compile(r"(\d{8,})-\d{8}T\d{6}Z\.bdf\.csv(\.gz)?")
+
+
+class Shape(NamedTuple):
+    """The optional columns of one file."""
+
+    temperature: bool
+    sensors: int
+    cells: int
+    supply: bool
+
+    @classmethod
+    def of(cls, sample: Sample) -> "Shape":
+        sensors = len(sample.temperatures_c)
+        has_temperature = sample.temperature_c is not None or sensors > 0
+        return cls(
+            has_temperature, sensors, len(sample.cell_voltages_v), sample.supply_v is not None
+        )
+
+    def widened(self, other: "Shape") -> "Shape":
+        return Shape(
+            self.temperature or other.temperature,
+            max(self.sensors, other.sensors),
+            max(self.cells, other.cells),
+            self.supply or other.supply,
+        )
+
+    def header(self) -> str:
+        labels = ["Test Time / s", "Voltage / V", "Current / A", "Unix Time / s"]
+        labels += ["Surface Temperature / degC"] * self.temperature
+        labels += [f"Temperature T{number + 1} / degC" for number in range(self.sensors)]
+        labels += [f"Cell Voltage {number + 1} / V" for number in range(self.cells)]
+        labels += ["Supply Voltage / V"] * self.supply
+        # The version comes last: a row that lacks it was cut off.
+        labels += ["Record Index / 1", "After Gap / 1", "bmsd Clock / s", "bmsd Format / 1"]
+        return ",".join(labels) + "\n"
+
+    def row(self, sample: Sample, test_time_s: float, unix_time_s: float, record: int) -> str:
+        """Every digit is kept, so that a replay computes what the daemon did.
+
+        Test time must never decrease, so the sample's own time has a column too.
+        """
+        values = [
+            *[sample.temperature_c] * self.temperature,
+            *sample.temperatures_c,
+            *[None] * (self.sensors - len(sample.temperatures_c)),
+            *sample.cell_voltages_v,
+            *[None] * (self.cells - len(sample.cell_voltages_v)),
+            *[sample.supply_v] * self.supply,
+        ]
+        optional = "".join("," if value is None else f"{float(value)}," for value in values)
+        return (
+            f"{test_time_s:.4f},{float(sample.voltage_v)},{float(sample.current_a)},"
+            f"{unix_time_s:.3f},{optional}{record},{int(sample.after_gap)},"
+            f"{float(sample.time_s)},{FORMAT_VERSION}\n"
+        )
+
+
+def file_name(number: int, unix_time_s: float) -> str:
+    return f"{number:08d}-{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime(unix_time_s))}.bdf.csv"
+
+
+def file_number(path: Path) -> int | None:
+    """The running number in the name of a recorder's file."""
+    match = _FILE_NAME.fullmatch(path.name)
+    return int(match[1]) if match else None
+
+
+def recorded_files(folder: Path) -> list[Path]:
+    """The recorder's files, oldest first. Their numbers give the order: a Pi's date may not."""
+    return sorted(path for path in folder.iterdir() if file_number(path) is not None)
