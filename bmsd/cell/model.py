@@ -5,6 +5,9 @@
 The states are SOC, the current through the resistor of each RC branch, and h, which moves toward
 +1 while charging. As in Wadi, Abdel-Hafez, Hashim and Hussein's invariant EKF paper, but with any
 number of branches, and with parameters that vary with SOC and temperature.
+
+Parameters are read at the SOC of the particles' surface, which runs ahead of the mean under load.
+That is what makes the voltage collapse early near empty and in the cold.
 """
 
 import math
@@ -15,7 +18,7 @@ import numpy as np
 
 from bmsd.cell.interface import Array, Drive
 from bmsd.cell.parameters import Cell
-from bmsd.cell.tables import Tables
+from bmsd.cell.tables import Tables, depletion_factor
 
 STEPS_PER_K = 10
 """Parameters are worked out, and kept, for each tenth of a kelvin."""
@@ -28,6 +31,7 @@ class Parts(NamedTuple):
     ocv_v: Array
     hysteresis_v: Array
     overpotential_v: Array
+    """All that would fade in a rest: the branches' voltages and the effect of depletion."""
     ocv_slope_v: Array
     """The change of `ocv_v` with SOC; always above 0."""
     jacobian: Array
@@ -55,13 +59,13 @@ class EscModel:
             for column, index in enumerate(lagging, 1)
             if (knee_a := branches[index].knee_a)
         ]
-        self._resistive = (self._order >= 2).astype(float)
+        self._depletion = np.array([0, *(branches[i].depletion_soc_per_a for i in lagging), 0.0])
         self._tables = Tables(cell)
         self._segment_of = self._tables.soc.searchsorted
         self._soc_per_as = 1 / (3600 * cell.capacity_ah)
         self._leak_per_s = cell.self_discharge_per_month / MONTH_S
         self._hysteresis_soc = cell.ocv.hysteresis_soc
-        self._segments = lru_cache(64)(self._make_segments)
+        self._at_temperature = lru_cache(64)(self._make_tables)
         self._relaxation = lru_cache(16)(self._make_relaxation)
         self._last_step: tuple[Drive | None, tuple[Array, Array]] = (None, (np.empty(0),) * 2)
 
@@ -95,26 +99,30 @@ class EscModel:
         return self.step_terms(drive)[0]
 
     def measure(self, state: Array, drive: Drive) -> Array:
-        values, _ = self._look_up(state[..., 0], drive.temperature_c)
+        segments, to_surface = self._at_temperature(round(drive.temperature_c * STEPS_PER_K))
+        values, _ = self._read(segments, state @ to_surface)
         voltage_v: Array = np.vecdot(values, self._inputs(state, drive.current_a))
         return voltage_v
 
     def linearise(self, state: Array, drive: Drive) -> tuple[Array, Array]:
-        values, slopes = self._look_up(state[..., 0], drive.temperature_c)
+        segments, to_surface = self._at_temperature(round(drive.temperature_c * STEPS_PER_K))
+        values, slopes = self._read(segments, state @ to_surface)
         inputs = self._inputs(state, drive.current_a)
-        return np.vecdot(values, inputs), self._jacobian(state, values, slopes, inputs)
+        voltage_v = np.vecdot(values, inputs)
+        values[..., 0] = 0.0
+        for column, knee_a in self._bent:
+            values[..., column] *= knee_a / np.hypot(knee_a, state[..., column])
+        jacobian = np.vecdot(slopes, inputs)[..., None] * to_surface
+        jacobian += values[..., : self._size]
+        return voltage_v, jacobian
 
     def parts(self, state: Array, drive: Drive) -> Parts:
         """`linearise`, with the voltage taken apart."""
+        voltage_v, jacobian = self.linearise(state, drive)
         values, slopes = self._look_up(state[..., 0], drive.temperature_c)
-        inputs = self._inputs(state, drive.current_a)
-        terms_v = values * inputs
+        ocv_v, hysteresis_v = values[..., 0], values[..., self._size - 1] * state[..., -1]
         return Parts(
-            terms_v[..., 0],
-            terms_v[..., self._size - 1],
-            terms_v @ self._resistive,
-            slopes[..., 0],
-            self._jacobian(state, values, slopes, inputs),
+            ocv_v, hysteresis_v, voltage_v - ocv_v - hysteresis_v, slopes[..., 0], jacobian
         )
 
     def ocv_v(self, soc: Array | float, temperature_c: float) -> Array:
@@ -141,7 +149,11 @@ class EscModel:
         return self.parts(state, Drive(0.0, current_a, temperature_c)).overpotential_v / current_a
 
     def _look_up(self, soc: Array, temperature_c: float) -> tuple[Array, Array]:
-        rows = self._segments(round(temperature_c * STEPS_PER_K)).take(self._segment_of(soc), 1)
+        return self._read(self._at_temperature(round(temperature_c * STEPS_PER_K))[0], soc)
+
+    def _read(self, segments: Array, soc: Array) -> tuple[Array, Array]:
+        """The value and the slope of every column."""
+        rows = segments.take(self._segment_of(soc), 1)
         slopes = rows[1]
         return rows[0] + slopes * soc[..., None], slopes
 
@@ -156,16 +168,13 @@ class EscModel:
             inputs[..., column] = knee_a * np.arcsinh(state[..., column] / knee_a)
         return inputs
 
-    def _jacobian(self, state: Array, values: Array, slopes: Array, inputs: Array) -> Array:
-        jacobian = values[..., : self._size].copy()
-        jacobian[..., 0] = np.vecdot(slopes, inputs)
-        for column, knee_a in self._bent:
-            jacobian[..., column] *= knee_a / np.hypot(knee_a, state[..., column])
-        return jacobian
-
-    def _make_segments(self, temperature_steps: int) -> Array:
-        segments = self._tables.segments(temperature_steps / STEPS_PER_K)
-        return np.ascontiguousarray(segments[..., self._order].swapaxes(0, 1))
+    def _make_tables(self, temperature_steps: int) -> tuple[Array, Array]:
+        """The segments, and the weights that turn a state into the surface's SOC."""
+        temperature_c = temperature_steps / STEPS_PER_K
+        segments = self._tables.segments(temperature_c)[..., self._order]
+        to_surface = self._depletion * depletion_factor(temperature_c)
+        to_surface[0] = 1.0
+        return np.ascontiguousarray(segments.swapaxes(0, 1)), to_surface
 
     def _make_relaxation(self, dt_s: float) -> tuple[Array, Array]:
         rise = np.zeros(self._size)

@@ -58,8 +58,18 @@ class Branch(Settings):
     """Resistance times capacitance; 0 for a plain series resistance."""
     knee_a: float | None = Field(None, gt=0)
     """Makes it a charge-transfer resistance, whose voltage is ohm·knee_a·asinh(current/knee_a)."""
+    activation_k: float | None = Field(None, ge=0, le=10_000)
+    """This branch's own Arrhenius law, in place of the common one."""
+    depletion_soc_per_a: float = Field(0.0, ge=0)
+    """Diffusion: how far this branch's current moves the SOC at which the tables are read."""
     ohm: Table
     """A row for each temperature, a column for each SOC."""
+
+    @model_validator(mode="after")
+    def _diffusion_takes_time(self) -> Self:
+        if self.depletion_soc_per_a and not self.time_constant_s:
+            raise ValueError("depletion_soc_per_a needs a time_constant_s above 0")
+        return self
 
 
 class Resistance(Settings):
@@ -87,6 +97,17 @@ class Resistance(Settings):
         return self
 
 
+class Coverage(Settings):
+    """What the logs covered. Beyond it, the model rests on what is typical of the chemistry."""
+
+    soc: tuple[float, float]
+    """The lowest and the highest."""
+    temperature_c: tuple[float, float]
+    """The lowest and the highest."""
+    c_rate: tuple[float, float]
+    """The strongest discharge, as a negative number, and the strongest charge."""
+
+
 class Cell(Settings):
     """One cell. `Battery` makes a pack of it."""
 
@@ -110,6 +131,8 @@ class Cell(Settings):
     """The end of charge."""
     self_discharge_per_month: float = Field(0.0, ge=0, le=1)
     """The SOC lost in 30 days."""
+    coverage: Coverage | None = None
+    """What the logs covered."""
     noise: Noise = Field(default_factory=Noise)
     """How far the model can be trusted."""
     thermal: Thermal
@@ -144,12 +167,14 @@ class Cell(Settings):
         cell = self.with_resistance(1 + self.resistance.growth * lost)
         return cell.model_copy(update={"capacity_ah": capacity_ah})
 
-    def _with_branches(self, ohm_factor: float, knee_factor: float) -> "Cell":
+    def _with_branches(self, ohm_factor: float, size: float) -> "Cell":
         branches = tuple(
-            Branch(
-                time_constant_s=branch.time_constant_s,
-                knee_a=branch.knee_a and branch.knee_a * knee_factor,
-                ohm=tuple(tuple(ohm * ohm_factor for ohm in row) for row in branch.ohm),
+            branch.model_copy(
+                update={
+                    "knee_a": branch.knee_a and branch.knee_a * size,
+                    "depletion_soc_per_a": branch.depletion_soc_per_a / size,
+                    "ohm": tuple(tuple(ohm * ohm_factor for ohm in row) for row in branch.ohm),
+                }
             )
             for branch in self.resistance.branches
         )

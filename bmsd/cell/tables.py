@@ -8,16 +8,22 @@ from bmsd.cell.parameters import REFERENCE_C, Cell
 KELVIN = 273.15
 MODEL_RANGE_C = (-40.0, 60.0)
 """Beyond these temperatures the parameters change no further."""
+DIFFUSION_ACTIVATION_K = 3000.0
 MIN_OCV_SLOPE_V = 0.002
 END_OCV_SLOPE_V = 5.0
 """The least slope past either end of the curve: it pulls a stray estimate back."""
 
 
-def arrhenius(temperature_c: Array | float, activation_k: float) -> Array:
+def arrhenius(temperature_c: Array | float, activation_k: Array | float) -> Array:
     """Resistance as a multiple of that at 25 °C."""
     kelvin = np.clip(temperature_c, *MODEL_RANGE_C) + KELVIN
     factor: Array = np.exp(activation_k * (1 / kelvin - 1 / (REFERENCE_C + KELVIN)))
     return factor
+
+
+def depletion_factor(temperature_c: Array | float) -> Array:
+    """Depletion as a multiple of that at 25 °C. It grows no further below −20 °C."""
+    return arrhenius(np.maximum(temperature_c, -20.0), DIFFUSION_ACTIVATION_K)
 
 
 def _on_grid(grid: Array, points: tuple[float, ...], values: tuple[float, ...]) -> Array:
@@ -36,14 +42,19 @@ class Tables:
         self._v_per_k = _on_grid(self.soc, ocv.soc, ocv.v_per_k)
         self._hysteresis_v = _on_grid(self.soc, ocv.soc, ocv.hysteresis_v)
         self._rows_c = np.array(resistance.temperature_c)
-        self._activation_k = resistance.activation_k
+        self._activation_k = np.array(
+            [
+                resistance.activation_k if branch.activation_k is None else branch.activation_k
+                for branch in resistance.branches
+            ]
+        )
         ohm = [
             [_on_grid(self.soc, resistance.soc, row) for row in branch.ohm]
             for branch in resistance.branches
         ]
         # (temperature, SOC, branch), with the Arrhenius trend taken out.
-        trend = arrhenius(self._rows_c, self._activation_k)
-        self._level_ohm = np.transpose(ohm, (1, 2, 0)) / trend[:, None, None]
+        trend = arrhenius(self._rows_c[:, None], self._activation_k)
+        self._level_ohm = np.transpose(ohm, (1, 2, 0)) / trend[:, None]
 
     def points(self, temperature_c: float) -> Array:
         """(SOC point, column)."""

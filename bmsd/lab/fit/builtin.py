@@ -1,0 +1,56 @@
+"""Rebuilds the built-in cells from the public recordings in $BMSD_DATA.
+
+python -m bmsd.lab.fit.builtin [NAME]...
+"""
+
+import sys
+from pathlib import Path
+
+from bmsd.cell.file import BUILTIN_DIR, cell_text
+from bmsd.cell.parameters import Cell
+from bmsd.errors import UserError
+from bmsd.files import write_atomically
+from bmsd.lab.bench.suite import default_data_dir
+from bmsd.lab.fit.datasets import DATASETS, PRESET_MEMBERS, build_preset, fit_dataset
+from bmsd.settings import suggest
+
+NAMES = ("panasonic-18650pf", "a123-18650", *PRESET_MEMBERS)
+
+
+def build(name: str, data_dir: Path) -> Cell:
+    """A built-in cell, with its command and its data's credit."""
+    if name not in NAMES:
+        raise UserError(f"unknown cell {name!r}; {suggest(name, NAMES)}")
+    command = f"python -m bmsd.lab.fit.builtin {name}"
+    for chemistry, members in PRESET_MEMBERS.items():
+        if name == chemistry:
+            sets = [DATASETS[member] for member in members]
+            labels = {
+                "description": f"Mean of {' and '.join(each.description for each in sets)}",
+                "credit": ". ".join(f"{each.description}: {each.credit}" for each in sets),
+                "command": command,
+            }
+            return build_preset(chemistry, data_dir).model_copy(update=labels)
+    description, credit, logs, request = DATASETS[name]
+    labels = {
+        "description": description,
+        "credit": credit,
+        "command": f"bmsd fit $BMSD_DATA/{logs} --capacity-ah {request.capacity_ah:g} "
+        f"--out {name}.toml",
+    }
+    return fit_dataset(name, data_dir).cell.model_copy(update=labels)
+
+
+def main(names: list[str]) -> None:
+    for name in names or NAMES:
+        path = BUILTIN_DIR / f"{name}.toml"
+        write_atomically(path, cell_text(build(name, default_data_dir())))
+        print(path)
+
+
+if __name__ == "__main__":
+    try:
+        main(sys.argv[1:])
+    except UserError as error:
+        print(f"bmsd: {error}", file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,128 @@
+"""A log as the fit sees it: steps of about a second or more, with the charge counted."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bmsd.cell.interface import Array
+from bmsd.cell.parameters import REFERENCE_C
+from bmsd.logs.log import Log
+
+Mask = NDArray[np.bool_]
+Indices = NDArray[np.intp]
+
+UNLOGGED_SOC = 0.005
+"""A gap over which the logger's counter moves by this much hides a load."""
+MAX_RELAXATION_V = 0.4
+SETTLING_S = 600.0
+"""How long the state of the RC branches stays unknown after a hidden load."""
+
+
+@dataclass(frozen=True)
+class Track:
+    """One cell's values. Each step's current has flowed for its `dt_s`."""
+
+    name: str
+    dt_s: Array
+    current_a: Array
+    voltage_v: Array
+    temperature_c: Array
+    soc: Array
+    """Counted from an arbitrary level until the track is anchored."""
+    used: Mask
+    """False where the model's state is unknown."""
+    lost: Mask
+    """An unknown charge passed in this step."""
+    has_temperature: bool
+
+    @property
+    def time_s(self) -> Array:
+        return np.cumsum(self.dt_s)
+
+    def part(self, steps: slice) -> "Track":
+        arrays = {key: value[steps] for key, value in vars(self).items() if np.ndim(value)}
+        return replace(self, **arrays)
+
+
+def lag(exponent: Array, target: Array, start: float = 0.0) -> Array:
+    """A first-order lag: each step leaves exp(−exponent) of the distance to its target."""
+    kept = np.exp(-exponent)
+    value = (1 - kept) * target
+    value[:1] += kept[:1] * start
+    # A prefix scan: each pass doubles the number of steps that an element has absorbed.
+    shift = 1
+    while shift < len(value) and kept[shift:].max() > 1e-12:
+        value[shift:] += kept[shift:] * value[:-shift]
+        kept[shift:] *= kept[:-shift].copy()
+        shift *= 2
+    return value
+
+
+def make_track(
+    log: Log,
+    capacity_ah: float,
+    series: int = 1,
+    parallel: int = 1,
+    temperature_c: float | None = None,
+) -> Track:
+    """`temperature_c` stands in where the log has none."""
+    dt_s = np.diff(log.time_s, prepend=log.time_s[0])
+    current_a = np.where(log.after_gap, 0.0, log.current_a / parallel)
+    moved_ah = current_a * dt_s / 3600
+    hidden = np.zeros(len(dt_s), bool)
+    lost = log.after_gap
+    if log.counter_ah is not None:
+        counted_ah = np.diff(log.counter_ah, prepend=log.counter_ah[0]) / parallel
+        if _agree(counted_ah[~log.after_gap], moved_ah[~log.after_gap], capacity_ah):
+            hidden = log.after_gap & (np.abs(counted_ah) > UNLOGGED_SOC * capacity_ah)
+            # A counter that stood still while the voltage leapt was not running either.
+            leap_v = np.abs(np.diff(log.voltage_v, prepend=log.voltage_v[0])) / series
+            lost = log.after_gap & ~hidden & (leap_v > MAX_RELAXATION_V)
+            moved_ah = counted_ah
+            current_a[hidden] = moved_ah[hidden] * 3600 / dt_s[hidden]
+
+    long = dt_s >= 0.5
+    second = np.floor(log.time_s - log.time_s[0] - 1e-6)
+    is_last = long | np.append(long[1:], True) | (np.diff(second, append=np.inf) > 0)
+    is_last[0] = True
+    ends = np.flatnonzero(is_last)
+    starts = np.append(0, ends[:-1] + 1)
+    # The first sample has no duration, but its voltage shows where the log starts.
+    weights = np.maximum(dt_s, 1e-9)
+    step_s = np.add.reduceat(weights, starts)
+
+    def mean(values: Array) -> Array:
+        means: Array = np.add.reduceat(values * weights, starts) / step_s
+        return means
+
+    time_s = log.time_s[ends]
+    upset_s = np.maximum.accumulate(np.where((hidden | lost)[ends], time_s, -np.inf))
+    stand_in_c = REFERENCE_C if temperature_c is None else temperature_c
+    measured_c = log.temperature_c
+    return Track(
+        name=log.name,
+        dt_s=step_s,
+        current_a=mean(current_a),
+        voltage_v=mean(log.voltage_v) / series,
+        temperature_c=np.full(len(ends), stand_in_c) if measured_c is None else mean(measured_c),
+        soc=np.cumsum(moved_ah)[ends] / capacity_ah,
+        used=time_s - upset_s > SETTLING_S,
+        lost=lost[ends],
+        has_temperature=measured_c is not None or temperature_c is not None,
+    )
+
+
+def _agree(counted_ah: Array, moved_ah: Array, capacity_ah: float) -> bool:
+    """Whether the logger's counter tells the same story as its current."""
+    drift_ah = np.abs(np.cumsum(counted_ah - moved_ah)).max(initial=0)
+    jump_ah = np.abs(counted_ah - moved_ah).max(initial=0)
+    return bool(drift_ah <= 0.05 * np.abs(moved_ah).sum() and jump_ah < 0.1 * capacity_ah)
+
+
+def step_resistance_ohm(track: Track, capacity_ah: float) -> float:
+    """A rough resistance from the jumps in current; 0 if there are none."""
+    jumps_a = np.diff(track.current_a)
+    clear = (np.abs(jumps_a) > 0.1 * capacity_ah) & track.used[1:]
+    ratios = np.diff(track.voltage_v)[clear] / jumps_a[clear]
+    return max(0.0, float(np.median(ratios))) if len(ratios) >= 3 else 0.0
