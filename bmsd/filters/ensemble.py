@@ -36,6 +36,7 @@ class Ensemble:
         self._narx = Recurrence(cell, networks, (batch,))
         self._sync_s = sync_s
         self.state_names = self._cdkf.state_names
+        self._joined: Array
         self._part()
 
     @property
@@ -113,7 +114,7 @@ class Ensemble:
     def _part(self) -> None:
         """Leave the estimate to the CDKF alone, until it has converged."""
         self._narx.soc = self._cdkf.state[:, 0]
-        self._joined: Array = np.zeros_like(self._narx.soc)
+        self._joined = np.zeros_like(self._narx.soc)
         self._narx_weight: Array = np.zeros_like(self._narx.soc)
         self._checked_sigma = self._cdkf_sigma()
         self._since_check_s = self._since_sync_s = 0.0

@@ -10,7 +10,6 @@ from bmsd.cell.interface import Array, Drive, Model
 
 GRID = np.linspace(0.0, 1.0, 401)
 REACH_SIGMAS = 6.0
-LARGEST_SURPRISE_SIGMAS = 3.0
 FULL_SHARE = 0.1
 """The chance that a battery of unknown SOC is full, since that is where chargers leave it."""
 
@@ -49,7 +48,7 @@ def search_soc(
     weight /= weight.sum(-1, keepdims=True)
 
     pull = cross / np.sqrt(spread)[..., None]
-    points += pull * np.clip(surprise, -LARGEST_SURPRISE_SIGMAS, LARGEST_SURPRISE_SIGMAS)[..., None]
+    points += pull * surprise[..., None]
     mean = (weight[..., None] * points).sum(1)
     apart = points - mean[:, None]
     mixed = remaining + (apart.mT * weight[:, None]) @ apart - (pull.mT * weight[:, None]) @ pull

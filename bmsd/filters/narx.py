@@ -16,20 +16,20 @@ from bmsd.cell.model import EscModel
 from bmsd.cell.parameters import Cell
 from bmsd.filters.extended import EkfSettings
 from bmsd.filters.interface import GUESS_SIGMA, UNSEEN_SOC_PER_S, FilterSettings
-from bmsd.filters.kalman import WIDEST_SIGMA
 from bmsd.filters.network import NetworkFile, networks_for
 from bmsd.filters.recurrence import Recurrence
 from bmsd.filters.saved import pack, unpack
 from bmsd.settings import LocalPath
 
-_SIDES = np.array([[0.0], [-1.0], [1.0]])
+_REACH_SIGMAS = 2.0
+_SIDES = _REACH_SIGMAS * np.array([[0.0], [-1.0], [1.0]])
 
 
 class Narx:
     """A network has no covariance: its validation error is published in place of one.
 
-    That error says nothing of a wrong start. So two more copies run from one σ to either side of
-    the start, and their distance is added for as long as the network keeps them apart.
+    That error says nothing of a wrong start. So two more copies run from 2σ to either side of
+    the start, and half their distance is added for as long as the network keeps them apart.
     """
 
     state_names = ("soc",)
@@ -67,10 +67,7 @@ class Narx:
         self._loop.step(drive, voltage_v)
 
     def skip(self, duration_s: float) -> None:
-        doubt = self._doubt()
-        widest = np.maximum(doubt, WIDEST_SIGMA)
-        widened = np.minimum(np.hypot(doubt, UNSEEN_SOC_PER_S * duration_s), widest)
-        self._spread(self._loop.soc[0], widened)
+        self._spread(self._loop.soc[0], np.hypot(self._doubt(), UNSEEN_SOC_PER_S * duration_s))
 
     def set_soc(self, soc: Array, sigma: float) -> None:
         self._spread(soc, sigma)
@@ -95,7 +92,7 @@ class Narx:
 
     def _doubt(self) -> Array:
         soc = self._loop.soc
-        return np.maximum(np.abs(soc[1] - soc[0]), np.abs(soc[2] - soc[0]))
+        return np.asarray(np.abs(soc - soc[0]).max(axis=0) / _REACH_SIGMAS)
 
 
 class NarxSettings(FilterSettings):

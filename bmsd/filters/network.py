@@ -41,7 +41,7 @@ class Layers(NamedTuple):
     """(UNITS + 1,)."""
 
     def units(self, inputs: Array) -> Array:
-        return np.tanh(inputs @ self.hidden[:-1] + self.hidden[-1])
+        return np.asarray(np.tanh(inputs @ self.hidden[:-1] + self.hidden[-1]))
 
     def rate_c(self, units: Array) -> Array:
         """The change of SOC in one step, as a C-rate."""

@@ -1,7 +1,7 @@
 """From recordings to a validated network for each of their temperatures."""
 
-from collections.abc import Callable, Sequence
-from itertools import cycle
+from collections.abc import Callable, Iterator, Sequence
+from itertools import compress, cycle
 
 import numpy as np
 
@@ -19,16 +19,22 @@ from bmsd.lab.train.optimise import train_closed_loop, train_open_loop
 
 SAME_TEMPERATURE_K = 4.0
 SHORTEST_S = (runs.TRAINED_STEPS + runs.HELD_OUT_STEPS) * STEP_S
+LONGEST_S = 60 * 86400
 VALIDATION_OFFSETS_C = (0.0, 0.01, -0.01)
 """The recordings' own current sensor, and two cheap ones."""
 VALIDATED_STEPS = 20_000
 SMALLEST_ERROR = 1e-5
 DIGITS = 9
+STAGES = 3
 
 
-def group_by_temperature(logs: Sequence[Referenced]) -> list[list[Referenced]]:
-    """At the network's step, without the logs that are too short to hold data out."""
-    usable = [log.resampled(STEP_S) for log in logs if log.dt_s.sum() >= SHORTEST_S]
+def group_by_temperature(logs: Sequence[Referenced]) -> tuple[list[list[Referenced]], list[str]]:
+    """At the network's step, without the logs too short to hold data out; and notes."""
+    durations_s = [log.dt_s[1:].sum() for log in logs]
+    if sum(durations_s) > LONGEST_S:
+        raise UserError(f"the logs span over {LONGEST_S / 86400:.0f} days; choose a few discharges")
+    long_enough = [duration_s > SHORTEST_S for duration_s in durations_s]
+    usable = [log.resampled(STEP_S) for log in compress(logs, long_enough)]
     if not usable:
         raise UserError(
             f"no log has {SHORTEST_S / 60:.0f} minutes without a gap; record a whole discharge"
@@ -39,7 +45,9 @@ def group_by_temperature(logs: Sequence[Referenced]) -> list[list[Referenced]]:
             groups[-1].append(log)
         else:
             groups.append([log])
-    return groups
+    short = long_enough.count(False)
+    note = f"left out {short} of {len(logs)} parts, shorter than {SHORTEST_S / 60:.0f} minutes"
+    return groups, [note] if short else []
 
 
 def train(
@@ -50,57 +58,74 @@ def train(
     seed: int,
     advance: Callable[[], None] = lambda: None,
 ) -> NetworkFile:
-    """Calls `advance` twice for each group: when it is trained, and when it is validated."""
-    trained = []
+    """Calls `advance` in each group's `STAGES`: training, choice and validation."""
+    pairs = []
     for logs in groups:
-        trained.append(_train_one(logs, cell, iterations, np.random.default_rng(seed)))
+        pairs.append(list(_candidates(logs, cell, iterations, np.random.default_rng(seed))))
         advance()
-    draft = NetworkFile(
-        cell=cell.name, command="", voltage_range_v=(cell.min_v, cell.max_v), networks=trained
-    )
+
+    def errors_with(networks: list[Network], group: int) -> Array:
+        return _held_out_errors(Narx(cell, _file(cell, networks), 1), groups[group], cell)
+
+    chosen = [cautious for cautious, _ in pairs]
+    errors = [errors_with(chosen, group) for group in range(len(groups))]
+    for group, (_, bold) in enumerate(pairs):
+        # A cell that warms under load passes to its neighbour's network, so those logs judge too.
+        near = slice(max(group - 1, 0), group + 2)
+        tried = [*chosen[:group], bold, *chosen[group + 1 :]]
+        tried_errors = [errors_with(tried, each) for each in range(len(groups))[near]]
+        if _total(tried_errors) < _total(errors[near]):
+            chosen, errors[near] = tried, tried_errors
+        advance()
+
     validated = []
-    for network, logs in zip(trained, groups, strict=True):
-        narx = _held_out_errors(Narx(cell, draft, 1), logs, cell)
+    for group, (network, logs) in enumerate(zip(chosen, groups, strict=True)):
+        narx = errors_with(chosen, group)
         cdkf = _held_out_errors(CdkfSettings().create(cell), logs, cell)
-        errors = {
+        figures = {
             "validation_rms": np.sqrt(np.mean(narx**2)),
             "narx_mae": np.abs(narx).mean(),
             "cdkf_mae": np.abs(cdkf).mean(),
         }
-        kept = {key: float(np.clip(error, SMALLEST_ERROR, 1)) for key, error in errors.items()}
+        kept = {key: float(np.clip(error, SMALLEST_ERROR, 1)) for key, error in figures.items()}
         validated.append(network.model_copy(update=kept))
         advance()
-    return draft.model_copy(update={"networks": validated})
+    return _file(cell, validated)
+
+
+def _total(errors: list[Array]) -> float:
+    return float(sum(np.abs(each).mean() for each in errors))
+
+
+def _file(cell: Cell, networks: list[Network]) -> NetworkFile:
+    limits_v = (cell.min_v, cell.max_v)
+    return NetworkFile(cell=cell.name, command="", voltage_range_v=limits_v, networks=networks)
 
 
 def _mean_c(logs: Sequence[Referenced]) -> float:
     return float(np.concatenate([log.temperature_c for log in logs]).mean())
 
 
-def _train_one(
+def _candidates(
     logs: Sequence[Referenced], cell: Cell, iterations: int, random: np.random.Generator
-) -> Network:
-    """Its errors are the worst possible until it is validated."""
-    recorded = [
-        stretch for log in logs for stretch in runs.trained_stretches(log, cell.capacity_ah)
-    ]
-    stretches = runs.draw(recorded, random) + runs.simulated_stretches(
-        EscModel(cell), _mean_c(logs)
-    )
-    limits_v = (cell.min_v, cell.max_v)
-    exact = runs.side_by_side(stretches, limits_v)
-    disturbed = runs.disturb(exact, runs.DISTURBANCES[cell.chemistry], random)
-    layers = train_closed_loop(train_open_loop(exact, random), disturbed, iterations)
+) -> Iterator[Network]:
+    """Their errors are the worst possible until they are validated."""
+    recorded = [each for log in logs for each in runs.trained_stretches(log, cell.capacity_ah)]
+    simulated = runs.simulated_stretches(EscModel(cell), _mean_c(logs))
+    exact = runs.side_by_side(runs.draw(recorded, random) + simulated, (cell.min_v, cell.max_v))
     c_rate = exact.sensed[..., 0]
-    return Network(
-        temperature_c=round(_mean_c(logs), 1),
-        current_range_c=(min(round(c_rate.min(), 2), 0), max(round(c_rate.max(), 2), 0)),
-        hidden=layers.hidden.round(DIGITS).tolist(),
-        output=layers.output.round(DIGITS).tolist(),
-        validation_rms=1,
-        narx_mae=1,
-        cdkf_mae=1,
-    )
+    open_loop = train_open_loop(exact, random)
+    for disturbance in runs.DISTURBANCES:
+        layers = train_closed_loop(open_loop, runs.disturb(exact, disturbance, random), iterations)
+        yield Network(
+            temperature_c=round(_mean_c(logs), 1),
+            current_range_c=(min(round(c_rate.min(), 2), 0), max(round(c_rate.max(), 2), 0)),
+            hidden=layers.hidden.round(DIGITS).tolist(),
+            output=layers.output.round(DIGITS).tolist(),
+            validation_rms=1,
+            narx_mae=1,
+            cdkf_mae=1,
+        )
 
 
 def _held_out_errors(estimator: Filter, logs: Sequence[Referenced], cell: Cell) -> Array:

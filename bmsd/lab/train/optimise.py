@@ -68,7 +68,7 @@ def train_closed_loop(layers: Layers, runs: Runs, evaluations: int) -> Layers:
 
     def jacobian(weights: Array) -> Array:
         sensitivity = soc_jacobian(unpack(weights), trace(weights.tobytes()))
-        return (scale[..., None] * sensitivity).reshape(-1, WEIGHTS)
+        return np.reshape(scale[..., None] * sensitivity, (-1, WEIGHTS))
 
     return _minimise(errors, jacobian, pack(layers), CLOSED_LOOP_DECAY, evaluations)
 

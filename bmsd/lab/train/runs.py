@@ -28,8 +28,9 @@ class Disturbance(NamedTuple):
     offset_sigma_c: float
 
 
-DISTURBANCES = {"nmc": Disturbance(0.02, 0.01), "lfp": Disturbance(0.002, 0.004)}
-"""On LFP's plateau three voltages say so little that a network which leans on them does harm."""
+DISTURBANCES = (Disturbance(0.002, 0.004), Disturbance(0.02, 0.01))
+"""A network is trained with each. The second leans on the voltage, which corrects a wrong start
+in a warm NMC cell, but does harm in the cold and on LFP's plateau."""
 
 
 class Stretch(NamedTuple):
@@ -77,7 +78,7 @@ def simulated_stretches(model: EscModel, temperature_c: float) -> list[Stretch]:
 def draw(stretches: Sequence[Stretch], random: np.random.Generator) -> list[Stretch]:
     """A fixed number, which bounds the work: a sample of many, or repeats of few."""
     order = np.resize(random.permutation(len(stretches)), RECORDED_STRETCHES)
-    return [stretches[index] for index in order]
+    return [stretches[index] for index in order.tolist()]
 
 
 def side_by_side(stretches: Sequence[Stretch], voltage_range_v: tuple[float, float]) -> Runs:
