@@ -47,15 +47,6 @@ class _ScenarioFile(Settings):
     scenario: dict[str, Scenario]
 
 
-class Fit(Settings):
-    """The arguments of one `bmsd fit`."""
-
-    logs: list[str]
-    """Patterns under the data folder."""
-    capacity_ah: PositiveFloat
-    """The capacity that SOC refers to."""
-
-
 class Group(Settings):
     """Recordings that share a row in the tables."""
 
@@ -64,7 +55,7 @@ class Group(Settings):
     logs: list[str]
     """Patterns under the data folder."""
     ends_full: bool = False
-    """The reference SOC is 1 at the end, not at the start."""
+    """The log holds a full charge: the reference SOC is 1 where that ends, not at the start."""
     temperature_c: float = 25.0
     """Stands in where a log has no temperature."""
 
@@ -78,10 +69,8 @@ class Campaign(Settings):
     """The cell's name in the tables."""
     capacity_ah: PositiveFloat
     """The capacity that the reference SOC refers to."""
-    cell: str | Fit
-    """A built-in cell, or the fit that makes the model."""
-    preset_from: list[Fit] = []
-    """Other cells of the same chemistry, from which to make a preset that never saw this one."""
+    cell: str
+    """A built-in cell, or else a data set whose `fit/` logs are fitted first."""
     group: list[Group]
     """The recordings."""
 

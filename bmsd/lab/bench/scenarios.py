@@ -36,8 +36,15 @@ class Recording:
 
     def part(self, rows: slice) -> "Recording":
         """Some of the samples, scored from the first."""
-        columns = (self.time_s, self.current_a, self.voltage_v, self.temperature_c, self.soc)
-        return Recording(self.name, self.capacity_ah, *(column[rows] for column in columns))
+        return Recording(
+            self.name,
+            self.capacity_ah,
+            self.time_s[rows],
+            self.current_a[rows],
+            self.voltage_v[rows],
+            self.temperature_c[rows],
+            self.soc[rows],
+        )
 
     def samples(self) -> Iterable[Sample]:
         columns = (self.time_s, self.current_a, self.voltage_v, self.temperature_c)
@@ -71,13 +78,13 @@ def load_recording(
     ends_full: bool = False,
     temperature_c: float = ROOM_TEMPERATURE_C,
 ) -> Recording:
-    """Means over each `period_s` of a log that starts, or ends, full. Sparse parts stay sparse."""
+    """Means over each `period_s` of a log that starts full or holds a full charge."""
     if not path.is_file():
         raise UserError(f"{path}: no such recording; point --data or BMSD_DATA at their folder")
     log = read_log(path)
     dt_s = np.diff(log.time_s, prepend=log.time_s[0])
     charge_ah = np.cumsum(log.current_a * dt_s) / 3600
-    soc = 1 + (charge_ah - (charge_ah[-1] if ends_full else 0)) / capacity_ah
+    soc = 1 + (charge_ah - (charge_ah.max() if ends_full else 0)) / capacity_ah
 
     period = np.ceil((log.time_s - log.time_s[0]) / period_s - 0.01)
     first = np.flatnonzero(np.diff(period, prepend=-1))

@@ -37,6 +37,7 @@ SUITES = {
     "accuracy": "bmsd.lab.bench.accuracy",
     "health": "bmsd.lab.bench.health",
     "model": "bmsd.lab.bench.model",
+    "filters": "bmsd.lab.bench.filter_choice",
     "speed": "bmsd.lab.bench.speed",
     "papers_kalman": "bmsd.lab.bench.papers_kalman",
     "papers_learn": "bmsd.lab.bench.papers_learn",
