@@ -1,0 +1,88 @@
+import csv
+import io
+import os
+import re
+import subprocess
+
+import numpy as np
+import pytest
+
+from tests.service.rigs import simulate
+from tests.support import BMSD, Subscriber, free_port, run_bmsd, wait_for
+
+CELL = ("--cell", "panasonic-18650pf")
+
+
+@pytest.fixture
+def log(tmp_path):
+    """Five simulated minutes at 2 Hz, from an SOC of 0.8."""
+    samples, _ = simulate(0.8, np.tile([0.0] * 20 + [-4.0] * 40, 10), dt_s=0.5)
+    path = tmp_path / "simulated.csv"
+    rows = "".join(f"{s.time_s},{s.current_a},{s.voltage_v:.4f}\n" for s in samples)
+    path.write_text("time_s,current_a,voltage_v\n" + rows)
+    return path
+
+
+def test_standard_output_carries_the_csv_alone_and_the_score_is_that_of_its_rows(log):
+    result = run_bmsd("replay", log, *CELL, "--soc0", 0.2, "--reference-soc0", 0.7, "--out", "-")
+    rows = list(csv.DictReader(io.StringIO(result.stdout)))
+    assert len(rows) == 600
+    assert result.stdout.startswith("time_s,current_a,voltage_v,temperature_c,soc,soc_sigma")
+    spent = 4.0 * 200 / 3600 / 2.9
+    assert float(rows[-1]["soc_reference"]) == pytest.approx(0.7 - spent)
+    # The reference is ten points wrong, and the estimate does not follow it.
+    assert float(rows[-1]["soc"]) == pytest.approx(0.8 - spent, abs=0.01)
+    error = np.mean([abs(float(row["soc"]) - float(row["soc_reference"])) for row in rows[1:]])
+    printed = re.search(r"Mean absolute error: +([\d.]+)", result.stderr)
+    assert float(printed[1]) == pytest.approx(100 * error, abs=0.006)
+
+
+def test_it_writes_a_file_and_a_plot_and_publishes_each_second(log, tmp_path, broker):
+    out, plot = tmp_path / "out.csv", tmp_path / "plot.png"
+    with Subscriber(broker.port) as heard:
+        flags = ("--out", out, "--plot", plot, "--mqtt", f"127.0.0.1:{broker.port}")
+        result = run_bmsd("replay", log, *CELL, *flags, "--temperature-c", 21)
+        assert "Final SOC" in result.stdout
+        wait_for(lambda: heard.texts("bmsd/replay/availability") == ["online", "offline"])
+        states = heard.documents("bmsd/replay/state")
+    last = list(csv.DictReader(out.read_text().splitlines()))[-1]
+    assert len(states) == 301
+    assert states[-1]["soc"] == pytest.approx(float(last["soc"]))
+    assert float(last["temperature_c"]) == 21
+    assert plot.read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_terminal_gets_a_progress_bar(log):
+    near, far = os.openpty()
+    command = [BMSD, "replay", log, *CELL, "--speed", "1000"]
+    environment = {**os.environ, "TERM": "xterm"}
+    subprocess.run(command, stdout=subprocess.DEVNULL, stderr=far, env=environment, check=True)
+    assert b"Replaying" in os.read(near, 65536)
+    os.close(near)
+    os.close(far)
+
+
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [
+        (("--cell", "nothing"), "nothing"),
+        (("--cell", "lfp"), "capacity"),
+        ((*CELL, "--filter", "best"), "unknown filter 'best'"),
+        ((*CELL, "--soc0", "80"), "--soc0: .* 1, not 80"),
+        ((*CELL, "--speed", "nan"), "--speed"),
+        ((*CELL, "--series", "16"), "impossible for 16 cell"),
+        ((*CELL, "--out", "simulated.csv"), "also an input"),
+        ((*CELL, "--plot", "plot.doc"), r"\.png"),
+        ((*CELL, "--mqtt", "127.0.0.1:x"), "HOST:PORT"),
+        ((*CELL, "--mqtt", "127.0.0.1:PORT"), "check that the broker runs"),
+        ((*CELL, "none.csv"), "none.csv"),
+    ],
+)
+def test_a_mistake_gives_one_line_and_exit_code_2_and_loses_nothing(log, flags, expected):
+    before = log.read_bytes()
+    (earlier := log.with_name("out.csv")).write_text("an earlier result")
+    flags = [flag.replace("PORT", str(free_port())) for flag in flags]
+    result = run_bmsd("replay", log.name, "--out", "out.csv", *flags, cwd=log.parent)
+    assert result.returncode == 2
+    assert re.fullmatch(f"bmsd: .*{expected}.*\n", result.stderr)
+    assert (log.read_bytes(), earlier.read_text()) == (before, "an earlier result")
