@@ -93,4 +93,4 @@ def run(options: Options) -> list[Table]:
         rows.append(row)
     columns = ["Filter", "Circuit", *(c + end for c in cycles for end in ("", ", reported"))]
     columns += ["DST at 0 °C", "Sensitivity"] if "cold" in runs else []
-    return [Table("paper-dual", "Dual filters: mean SOC error in points", columns, rows)]
+    return [Table("papers-dual", "Dual filters: mean SOC error in points", columns, rows)]

@@ -92,4 +92,4 @@ def run(options: Options) -> list[Table]:
             rows.append(["", setup, *(f"{each:.2f}" for each in figures)])
     starts = (f"From {guess:g}" for guess in GUESSES)
     columns = ["Filter", "Setup", *starts, "Mean", "Mean, unseen cycles"]
-    return [Table("paper-invariant", "Invariant EKF: mean SOC error in points", columns, rows)]
+    return [Table("papers-invariant", "Invariant EKF: mean SOC error in points", columns, rows)]

@@ -135,4 +135,4 @@ def run(options: Options) -> list[Table]:
     rows.append(["UDDS, recorded", "real", "real", *_figures(*real)])
     figures = (f"{name} {each}" for name in ("EKF", "Robust") for each in ("error", "σ", "in 2σ"))
     columns = ["Load", "Noise", "F", *figures]
-    return [Table("paper-robust", "Robust filters: mean SOC error and σ in points", columns, rows)]
+    return [Table("papers-robust", "Robust filters: mean SOC error and σ in points", columns, rows)]
