@@ -27,18 +27,16 @@ class _End(NamedTuple):
 
 
 class Chain:
-    def __init__(
-        self, paths: Iterable[Path | str], options: LogOptions, *, whole: bool, name_files: bool
-    ) -> None:
-        """`whole` is for a caller that keeps every row; `name_files` puts names on the notes."""
+    def __init__(self, paths: Iterable[Path | str], options: LogOptions, *, whole: bool) -> None:
+        """`whole` is for a caller that keeps every row."""
         self._paths = _files(map(Path, paths))
-        self._options, self._whole, self._name_files = options, whole, name_files
+        self._options, self._whole = options, whole
         self.first = self._stream = Stream(self._paths[0], options, whole)
         self._earlier_notes: list[str] = []
 
     def notes(self) -> list[str]:
         notes = self._stream.notes
-        prefix = f"{Path(notes.file).name}: " if self._name_files else ""
+        prefix = f"{Path(notes.file).name}: " if len(self._paths) > 1 else ""
         return self._earlier_notes + [prefix + text for text in notes.texts()]
 
     def blocks(self) -> Iterator[Block]:

@@ -1,135 +1,111 @@
-"""Open a log of current, voltage and temperature."""
+"""Open logs of current, voltage and temperature: as a stream of samples, or whole."""
 
-import csv
-import gzip
-import io
-import re
-from collections.abc import Iterator
-from datetime import datetime
+import math
+from collections.abc import Iterable, Iterator
+from itertools import repeat
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from bmsd.errors import UserError
-from bmsd.gaps import GapDetector
+from bmsd.logs.blocks import Block, gather, size, take
+from bmsd.logs.chain import Chain
+from bmsd.logs.counter import net_counter_ah
 from bmsd.logs.log import Log
 from bmsd.logs.options import LogOptions
 from bmsd.sample import Sample
 
-__all__ = ["Log", "LogOptions", "LogReader", "open_log", "read_log"]
+__all__ = ["Log", "LogOptions", "LogReader", "open_log", "open_logs", "read_log"]
 
-_NAMES = {
-    "time": "times?|testtimes|durationsec|steptimes|date",
-    "current": "currenta?|ma",
-    "voltage": "voltagev?|mv",
-    "temperature": r"temperaturec?1?|batterytempdegc|ts1?",
-    "net": "ah",
-    "charged": "chgah|chargecapacityah",
-    "discharged": "disah|dischargecapacityah",
-    "step": "step|stepindex|pgmstep",
-    "cycle": "cycleindex",
-}
+MAX_WHOLE_ROWS = 5_000_000
+_SAMPLES_AT_ONCE = 2048
 _AUTOMATIC = LogOptions()
 
 
-def _tables(path: Path) -> list[dict[str, Any]]:
-    raw = path.read_bytes()
-    if raw.startswith(b"MATLAB"):
-        from scipy.io import loadmat
-
-        top = loadmat(path, simplify_cells=True)
-        struct = next(value for value in top.values() if isinstance(value, dict))
-        return [value for value in struct.values() if isinstance(value, dict)] or [struct]
-    sheets: list[Any]
-    if raw.startswith(b"PK"):
-        from python_calamine import CalamineWorkbook
-
-        book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
-        sheets = [book.get_sheet_by_name(name).to_python() for name in book.sheet_names]
-        sheets = [max(sheets, key=len)]
-    else:
-        text = (gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw).decode("utf-8-sig")
-        sheets = [[row for row in csv.reader(text.splitlines()) if row]]
-    return [{c[0]: c[1:] for c in zip(*rows, strict=False)} for rows in sheets]
-
-
-def _columns(table: dict[str, Any]) -> dict[str, Any]:
-    found = {}
-    for role, pattern in _NAMES.items():
-        for name, values in table.items():
-            key = re.sub("[^a-z0-9]", "", name.lower())
-            if role not in found and re.fullmatch(pattern, key):
-                if key == "date":
-                    stamps = np.array([datetime.fromisoformat(v).timestamp() for v in values])
-                    values = stamps - stamps[0]
-                column = np.array([np.nan if v == "" else v for v in values], dtype=float)
-                column = column / 1000 if key in ("ma", "mv") else column
-                if np.isfinite(column).any():
-                    known = np.flatnonzero(np.isfinite(column))
-                    found[role] = np.interp(np.arange(len(column)), known, column[known])
-    if "charged" in found and "discharged" in found:
-        found["net"] = found["charged"] - found["discharged"]
-    return found
-
-
-def read_log(path: Path | str, options: LogOptions = _AUTOMATIC) -> Log:
-    path = Path(path)
-    try:
-        parts = [_columns(table) for table in _tables(path)]
-        data = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
-        time_s, current_a, voltage_v = data["time"], data["current"], data["voltage"]
-    except (OSError, ValueError, KeyError) as error:
-        raise UserError(f"{path}: cannot read the log: {error}") from None
-    joins = np.cumsum([len(part["time"]) for part in parts])[:-1]
-    for index in np.flatnonzero(np.diff(time_s) < 0) + 1:
-        time_s[index:] += time_s[index - 1]
-    for index in np.flatnonzero(np.diff(time_s) <= 0) + 1:
-        time_s[index] = time_s[index - 1] + 1e-7
-    detector = GapDetector()
-    after_gap = np.array([False, *map(detector.is_gap, np.diff(time_s).tolist())])
-    after_gap[joins] = True
-    notes = []
-    response = np.diff(current_a) * np.diff(voltage_v)
-    reversed_sign = len(response) > 1000 and response.sum() < -0.5 * np.abs(response).sum()
-    if options.positive_current == "discharge" or reversed_sign:
-        current_a = -current_a
-        notes.append("positive current discharges in this log")
-    counter_ah = data.get("net")
-    if counter_ah is not None:
-        for index in joins:
-            counter_ah[index:] += counter_ah[index - 1] - counter_ah[index]
-        counter_ah = counter_ah - counter_ah[0]
-    return Log(
-        path.name,
-        time_s,
-        current_a,
-        voltage_v,
-        data.get("temperature"),
-        after_gap,
-        counter_ah,
-        notes,
-        "cell" if "temperature" in data else None,
-        data["step"].astype(np.int64) if "step" in data else None,
-        data["cycle"].astype(np.int64) if "cycle" in data else None,
-    )
-
-
 class LogReader:
-    def __init__(self, log: Log) -> None:
-        self._log = log
-        self.notes = log.notes
+    """Samples in constant memory, to be read once. Reading may still raise `UserError`."""
+
+    def __init__(self, chain: Chain) -> None:
+        self._chain = chain
         self.progress = 0.0
+        """From 0 to 1."""
+
+    @property
+    def notes(self) -> list[str]:
+        """What was assumed, repaired or skipped; complete after the last sample."""
+        return self._chain.notes()
 
     def __iter__(self) -> Iterator[Sample]:
-        log = self._log
-        count = len(log.time_s)
-        heat = [None] * count if log.temperature_c is None else log.temperature_c.tolist()
-        columns = (log.time_s.tolist(), log.current_a.tolist(), log.voltage_v.tolist(), heat)
-        for index, row in enumerate(zip(*columns, strict=True)):
-            self.progress = (index + 1) / count
-            yield Sample(*row, after_gap=bool(log.after_gap[index]))
+        for block in self._chain.blocks():
+            for first in range(0, size(block), _SAMPLES_AT_ONCE):
+                part = take(block, slice(first, first + _SAMPLES_AT_ONCE))
+                yield from _samples(part)
+                self.progress = float(part["done"][-1])
+        self.progress = 1.0
 
 
 def open_log(path: Path | str, options: LogOptions = _AUTOMATIC) -> LogReader:
-    return LogReader(read_log(path, options))
+    """Stream one log, or a recorder's folder."""
+    return open_logs([path], options)
+
+
+def open_logs(paths: Iterable[Path | str], options: LogOptions = _AUTOMATIC) -> LogReader:
+    """Stream logs one after another, with a gap wherever one does not carry on from the last."""
+    return LogReader(Chain(paths, options, whole=False))
+
+
+def read_log(path: Path | str, options: LogOptions = _AUTOMATIC) -> Log:
+    """Read one log, or a recorder's folder, into memory."""
+    chain = Chain([path], options, whole=True)
+    first = chain.first
+    block = gather(chain.blocks(), MAX_WHOLE_ROWS, first.notes, "a whole log", "split the file")
+    return Log(
+        name=Path(path).name,
+        time_s=block["time"],
+        current_a=block["current"],
+        voltage_v=block["voltage"],
+        temperature_c=block.get("temperature"),
+        after_gap=block["gap"],
+        counter_ah=net_counter_ah(block),
+        notes=chain.notes(),
+        temperature_kind=first.layout.temperature_kind if "temperature" in block else None,
+        step=_indices(block, "step"),
+        cycle=_indices(block, "cycle"),
+        start=first.date_at(0.0),
+    )
+
+
+def _indices(block: Block, role: str) -> NDArray[np.int64] | None:
+    if role in block and np.all(np.abs(block[role]) < 2**53):
+        return block[role].astype(np.int64)
+    return None
+
+
+def _samples(block: Block) -> Iterator[Sample]:
+    columns = zip(
+        block["time"].tolist(),
+        block["current"].tolist(),
+        block["voltage"].tolist(),
+        _optional(block, "temperature"),
+        _several(block, "cell"),
+        _several(block, "sensor"),
+        _optional(block, "supply"),
+        block["gap"].tolist(),
+        strict=False,
+    )
+    return map(Sample._make, columns)
+
+
+def _optional(block: Block, role: str) -> Iterable[float | None]:
+    if role not in block:
+        return repeat(None)
+    return [None if math.isnan(value) else value for value in block[role].tolist()]
+
+
+def _several(block: Block, role: str) -> Iterable[tuple[float, ...]]:
+    if role not in block:
+        return repeat(())
+    rows = block[role].tolist()
+    if np.isnan(block[role]).any():
+        return [tuple(value for value in row if not math.isnan(value)) for row in rows]
+    return map(tuple, rows)
