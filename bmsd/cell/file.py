@@ -22,7 +22,7 @@ def builtin_names() -> list[str]:
 
 def load_cell(name_or_path: str, capacity_ah: float | None = None) -> Cell:
     """A built-in cell or a cell file, with the capacity of one of the user's cells if given."""
-    cell = read_cell(_locate(name_or_path))
+    cell = find_cell(name_or_path)
     if capacity_ah is None:
         if cell.preset:
             raise UserError(
@@ -35,7 +35,7 @@ def load_cell(name_or_path: str, capacity_ah: float | None = None) -> Cell:
         return cell.worn(capacity_ah)
     if not cell.preset:
         # A cell of another size is another product: trust the fit no more than a preset.
-        noise = read_cell(BUILTIN_DIR / f"{cell.chemistry}.toml").noise
+        noise = find_cell(cell.chemistry).noise
         cell = cell.model_copy(update={"noise": noise, "preset": True})
     return cell.resized(capacity_ah)
 
@@ -48,13 +48,14 @@ def check_capacity(capacity_ah: float) -> None:
         )
 
 
-def _locate(name_or_path: str) -> Path:
+def find_cell(name_or_path: str) -> Cell:
+    """A built-in cell or a cell file, as it is stored."""
     names = builtin_names()
     if name_or_path in names:
-        return BUILTIN_DIR / f"{name_or_path}.toml"
+        return read_cell(BUILTIN_DIR / f"{name_or_path}.toml")
     path = Path(name_or_path)
     if path.suffix or len(path.parts) > 1 or path.is_file():
-        return path
+        return read_cell(path)
     raise UserError(
         f"unknown cell {name_or_path!r}: neither built in nor a file; "
         f"{suggest(name_or_path, names)}"

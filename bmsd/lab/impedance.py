@@ -23,6 +23,17 @@ from bmsd.lab.sweep import Sweep
 WARBURG_SHARES = 8 / ((2 * np.arange(1, 6) - 1) * np.pi) ** 2
 """Of the element's resistance, in each of the five pairs that stand for it."""
 MIN_POINTS = 12
+UNITS = {
+    "L (nH)": 1e9,
+    "R0 (mΩ)": 1e3,
+    "R1 (mΩ)": 1e3,
+    "C1 (F)": 1,
+    "R2 (mΩ)": 1e3,
+    "C2 (F)": 1,
+    "Warburg R (mΩ)": 1e3,
+    "Warburg C (F)": 1,
+}
+"""A label and a scale for each part of a `Circuit`."""
 _SMALLEST_OHM = 1e-7
 
 
@@ -35,6 +46,11 @@ class Circuit(NamedTuple):
     c2_f: float
     warburg_ohm: float
     warburg_f: float
+
+    def figures(self) -> list[str]:
+        """Each part in its `UNITS`, to three digits."""
+        scaled = (part * scale for part, scale in zip(self, UNITS.values(), strict=True))
+        return [f"{float(f'{value:.3g}'):g}" for value in scaled]
 
     def pairs(self) -> tuple[Array, Array]:
         """Resistances and time constants of the seven RC pairs."""

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 from bmsd.cell.parameters import Cell, Chemistry
 from bmsd.errors import UserError
-from bmsd.lab.fit.fitting import Fit, Request, fit_cell
+from bmsd.lab.fit.fitting import Fit, fit_cell
 from bmsd.lab.fit.preset import make_preset
+from bmsd.lab.fit.request import Request
 from bmsd.logs.reader import read_log
 
 CALCE = "CALCE, University of Maryland"
@@ -28,28 +29,35 @@ DATASETS = {
             "Panasonic 18650PF",
             "P. Kollmeyer, University of Wisconsin-Madison, doi 10.17632/wykht8y7tg.1",
             "panasonic-18650pf/*/fit/*",
-            Request(2.9, "panasonic-18650pf"),
+            Request(capacity_ah=2.9, name="panasonic-18650pf"),
         ),
         Dataset(
             "A123 18650",
             f"{CALCE}; Xing, He, Pecht and Tsui, Applied Energy 113 (2014)",
             "calce-a123/fit/*",
-            Request(1.064, "a123-18650"),
+            Request(capacity_ah=1.064, name="a123-18650"),
         ),
         Dataset(
             "A123 26650",
             "A. Kawakita de Souza (2021), doi 10.17632/p8kf893yv3.1, CC BY 4.0",
             "a123-26650/fit/*",
-            Request(2.5, "a123-26650", temperatures_c={"P05": 5.0, "P25": 25.0, "P35": 35.0}),
+            Request(
+                capacity_ah=2.5,
+                name="a123-26650",
+                temperature_c={"P05": 5.0, "P25": 25.0, "P35": 35.0},
+            ),
         ),
         Dataset(
-            "Samsung INR18650-20R", CALCE, "calce-inr18650-20r/fit/*", Request(2.0, "inr18650-20r")
+            "Samsung INR18650-20R",
+            CALCE,
+            "calce-inr18650-20r/fit/*",
+            Request(capacity_ah=2.0, name="inr18650-20r"),
         ),
         Dataset(
             "CS2 prismatic LCO, its first three cycles",
             CALCE,
             "calce-cs2-35/CS2_35_8_1?_10.xlsx",
-            Request(1.1, "cs2-35"),
+            Request(capacity_ah=1.1, name="cs2-35"),
         ),
     )
 }
@@ -69,8 +77,7 @@ def dataset_logs(name: str, data_dir: Path) -> list[Path]:
 
 @cache
 def fit_dataset(name: str, data_dir: Path) -> Fit:
-    logs = [read_log(path) for path in dataset_logs(name, data_dir)]
-    return fit_cell(logs, DATASETS[name].request)
+    return fit_cell(map(read_log, dataset_logs(name, data_dir)), DATASETS[name].request)
 
 
 def build_preset(chemistry: Chemistry, data_dir: Path, without: str = "") -> Cell:

@@ -1,11 +1,10 @@
 """From logs to a cell."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from bmsd.cell.file import check_capacity
 from bmsd.cell.interface import Array
 from bmsd.cell.parameters import Cell, Coverage
 from bmsd.cell.thermal import Thermal
@@ -16,6 +15,7 @@ from bmsd.lab.fit.heat import fit_thermal, warmed
 from bmsd.lab.fit.limits import Limits, infer_limits
 from bmsd.lab.fit.problem import Problem, importance_s, is_dynamic
 from bmsd.lab.fit.reconcile import align_slow_tests, guess_temperatures
+from bmsd.lab.fit.request import Request
 from bmsd.lab.fit.residual import Residual
 from bmsd.lab.fit.track import Track, make_track
 from bmsd.lab.fit.typical import SELF_DISCHARGE_PER_MONTH, TYPICAL
@@ -32,22 +32,6 @@ WORTHWHILE = 0.01
 
 
 @dataclass(frozen=True)
-class Request:
-    """What the user knows."""
-
-    capacity_ah: float
-    """Of one cell."""
-    name: str = "cell"
-    series: int = 1
-    parallel: int = 1
-    temperatures_c: dict[str, float] = field(default_factory=dict)
-    """For logs with none: the first key that is part of a log's name holds."""
-    soc0: float | None = None
-    min_v: float | None = None
-    max_v: float | None = None
-
-
-@dataclass(frozen=True)
 class Fit:
     cell: Cell
     shape: Shape
@@ -58,7 +42,7 @@ class Fit:
     notes: list[str]
 
 
-def fit_cell(logs: Sequence[Log], request: Request) -> Fit:
+def fit_cell(logs: Iterable[Log], request: Request) -> Fit:
     """Fit all logs together. Raises UserError where they cannot make a sound model."""
     capacity_ah = request.capacity_ah
     tracks, limits, notes = _prepare(logs, request)
@@ -79,12 +63,11 @@ def fit_cell(logs: Sequence[Log], request: Request) -> Fit:
     held_out = problem.held_out()
     _check_sound(held_out, limits, float(np.interp(0.8, OCV_SOC, parameters[problem.layout.ocv])))
 
-    felt = {log.name for log in logs if log.temperature_kind == "cell"}
     thermal = fit_thermal(
         [
             run
             for run, track in zip(held_out, tracks, strict=True)
-            if track.name in felt and is_dynamic(track, capacity_ah)
+            if track.felt_the_cell and is_dynamic(track, capacity_ah)
         ]
     )
     ocv, resistance = problem.layout.tables(parameters, shape, capacity_ah)
@@ -103,12 +86,9 @@ def fit_cell(logs: Sequence[Log], request: Request) -> Fit:
     return Fit(cell, shape, tracks, held_out, thermal is not None, notes + aligned)
 
 
-def _prepare(logs: Sequence[Log], request: Request) -> tuple[list[Track], Limits, list[str]]:
+def _prepare(logs: Iterable[Log], request: Request) -> tuple[list[Track], Limits, list[str]]:
     capacity_ah = request.capacity_ah
-    check_capacity(capacity_ah)
-    counted = [_track(log, request) for log in logs]
-    if sum(len(track.soc) for track in counted) > MAX_STEPS:
-        raise UserError(f"the logs hold over {MAX_STEPS:,} steps of a second or more; use fewer")
+    counted = _tracks(logs, request)
     span = max(float(np.ptp(track.soc)) for track in counted)
     if span < MIN_SOC_SPAN:
         raise UserError(
@@ -140,12 +120,20 @@ def _prepare(logs: Sequence[Log], request: Request) -> tuple[list[Track], Limits
     return tracks, limits, notes
 
 
-def _track(log: Log, request: Request) -> Track:
-    given = (value for key, value in request.temperatures_c.items() if key in log.name)
-    track = make_track(
-        log, request.capacity_ah, request.series, request.parallel, next(given, None)
-    )
-    return warmed(track, request.capacity_ah) if log.temperature_kind == "ambient" else track
+def _tracks(logs: Iterable[Log], request: Request) -> list[Track]:
+    """Only one log at a time is held at its full rate."""
+    tracks: list[Track] = []
+    for log in logs:
+        given_c = request.temperature_of(log.name)
+        track = make_track(log, request.capacity_ah, request.series, request.parallel, given_c)
+        is_air = log.temperature_kind == "ambient"
+        tracks.append(warmed(track, request.capacity_ah) if is_air else track)
+        if sum(len(track.soc) for track in tracks) > MAX_STEPS:
+            raise UserError(
+                f"{log.name}: brings the logs past {MAX_STEPS:,} steps of a second or more; "
+                "use fewer or shorter logs"
+            )
+    return tracks
 
 
 def _search_shape(problem: Problem) -> Shape:

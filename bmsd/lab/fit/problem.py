@@ -8,7 +8,7 @@ from scipy.ndimage import uniform_filter1d
 from bmsd.cell.interface import Array
 from bmsd.cell.tables import arrhenius
 from bmsd.lab.fit.design import OCV_SOC, Layout, Points, Shape, hysteresis_state, simulate
-from bmsd.lab.fit.residual import Residual
+from bmsd.lab.fit.residual import LONGEST_STEP_S, Residual
 from bmsd.lab.fit.solve import Solver, normal_equations
 from bmsd.lab.fit.track import Indices, Track, lag
 from bmsd.lab.fit.typical import Typical
@@ -17,7 +17,6 @@ GOOD_FIT_V = 0.006
 """Stretches with a larger error than this count for less, so that they do not bend the rest."""
 ERROR_WINDOW_S = 300.0
 BUSY_C, IDLE_C = 0.4, 0.005
-LONGEST_STEP_S = 60.0
 ROW_SPACING_K = 12.0
 MAX_LOG_FOLDS, BLOCK_FOLDS, BLOCK_SOC = 16, 4, 0.04
 CHUNK = 50_000

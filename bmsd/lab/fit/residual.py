@@ -7,6 +7,10 @@ from numpy.typing import NDArray
 
 from bmsd.cell.interface import Array
 
+SCORED_SOC = 0.2
+LONGEST_STEP_S = 60.0
+"""No sample stands for more time than this."""
+
 
 @dataclass(frozen=True)
 class Residual:
@@ -24,3 +28,9 @@ class Residual:
     ocv_slope_v: Array
     used: NDArray[np.bool_]
     """False where the state is unknown, as just after a gap."""
+
+
+def rms_error_v(run: Residual, above_soc: float = SCORED_SOC) -> float | None:
+    """Over time; None where the log has nothing above that SOC."""
+    weight = np.minimum(run.dt_s, LONGEST_STEP_S) * (run.used & (run.soc > above_soc))
+    return float(np.sqrt(np.average(run.error_v**2, weights=weight))) if weight.any() else None

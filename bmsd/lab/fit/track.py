@@ -35,6 +35,8 @@ class Track:
     lost: Mask
     """An unknown charge passed in this step."""
     has_temperature: bool
+    felt_the_cell: bool
+    """The temperature is that of a sensor on the cell."""
 
     @property
     def time_s(self) -> Array:
@@ -110,6 +112,7 @@ def make_track(
         used=time_s - upset_s > SETTLING_S,
         lost=lost[ends],
         has_temperature=measured_c is not None or temperature_c is not None,
+        felt_the_cell=log.temperature_kind == "cell",
     )
 
 
