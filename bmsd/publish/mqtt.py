@@ -4,13 +4,13 @@ import asyncio
 import contextlib
 import logging
 from collections import Counter, deque
-from typing import Protocol
 
 import aiomqtt
 
 from bmsd.backoff import Backoff
 from bmsd.publish.board import Board, Entry
 from bmsd.publish.commands import Controls, obey
+from bmsd.publish.home_assistant import HomeAssistant
 from bmsd.publish.settings import MqttSettings
 from bmsd.publish.topics import Topics
 
@@ -20,28 +20,20 @@ _MAX_QUEUED_STATES = 1000
 _MAX_QUEUED_COMMANDS = 32
 
 
-class Announcer(Protocol):
-    """Tells another program about the battery, at each connection and whenever it asks."""
-
-    trigger_topic: str
-
-    async def announce(self, client: aiomqtt.Client) -> None: ...
-
-    def is_trigger(self, payload: bytes) -> bool: ...
-
-
 class MqttPublisher:
     def __init__(
         self,
         settings: MqttSettings,
         board: Board,
         controls: Controls,
-        announcer: Announcer | None = None,
+        home_assistant: HomeAssistant | None,
     ) -> None:
         self._settings = settings
         self._board = board
         self._controls = controls
-        self._announcer = announcer
+        self._home_assistant = home_assistant
+        self._discovery_is_due = False
+        self._discovery_timer: asyncio.TimerHandle | None = None
         self._topics = Topics(board.name)
         self._queue: deque[Entry] = deque(maxlen=1 if settings.interval_s else _MAX_QUEUED_STATES)
         self._news = asyncio.Event()
@@ -95,9 +87,9 @@ class MqttPublisher:
     async def _serve(self, client: aiomqtt.Client, backoff: Backoff) -> None:
         if self._settings.commands:
             await client.subscribe(self._topics.command_prefix + "#", qos=1)
-        if self._announcer:
-            await client.subscribe(self._announcer.trigger_topic)
-            await self._announcer.announce(client)
+        if self._home_assistant:
+            await self._home_assistant.subscribe(client)
+            self._discovery_is_due = True
         backoff.succeeded()
         # The listener is also what notices a lost connection while nothing is published.
         listener = asyncio.create_task(self._listen(client))
@@ -114,6 +106,9 @@ class MqttPublisher:
             self._news.clear()
             self._urgent_news.clear()
             stopping = self._stopping
+            if self._home_assistant and self._discovery_is_due:
+                self._discovery_is_due = False
+                await self._home_assistant.announce(client)
             if self._board.online and not announced:
                 await self._topics.publish_availability(client, announced := True)
             for _ in range(len(self._queue)):
@@ -135,12 +130,17 @@ class MqttPublisher:
         prefix = self._topics.command_prefix
         async for message in client.messages:
             topic = message.topic.value
-            # A retained message is an old wish, replayed at every connection.
-            if message.retain:
-                continue
-            if self._settings.commands and topic.startswith(prefix):
+            # A retained command is an old wish, replayed at every connection.
+            if self._settings.commands and topic.startswith(prefix) and not message.retain:
                 reply = obey(self._controls, topic.removeprefix(prefix), message.payload)
                 await client.publish(self._topics.reply, reply)
                 self._wake(urgent=True)
-            elif self._announcer and self._announcer.is_trigger(message.payload):
-                await self._announcer.announce(client)
+            elif self._home_assistant:
+                delay_s = self._home_assistant.hear(message)
+                if delay_s is not None and self._discovery_timer is None:
+                    loop = asyncio.get_running_loop()
+                    self._discovery_timer = loop.call_later(delay_s, self._want_discovery)
+
+    def _want_discovery(self) -> None:
+        self._discovery_timer, self._discovery_is_due = None, True
+        self._wake(urgent=True)

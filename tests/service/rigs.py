@@ -53,3 +53,24 @@ def serial_config(port, broker_port=None, extra="", mqtt="interval_s = 0.05"):
         port = "{port}"
         {extra}
     """ + (f"[mqtt]\nport = {broker_port}\n{mqtt}\n" if broker_port else "")
+
+
+def charging_pack_config(extra):
+    """Four unequal simulated cells, whose charge begins at once."""
+    return f"""
+        name = "shed"
+        [battery]
+        cell = "panasonic-18650pf"
+        series = 4
+        [source]
+        driver = "simulator"
+        imbalance = 0.1
+        speed = 20
+        sensors.cells = true
+        [charger]
+        driver = "simulator"
+        supply_v = 24
+        current_a = 1.45
+        soc_target = 0.9
+        {extra}
+    """
