@@ -75,7 +75,7 @@ class StateMessage(_Part):
     faults: list[str]
     """Trips that stand. The duty is 0 while there is one."""
     warnings: list[str]
-    """Limits that are near."""
+    """Limits that are near, and other things to look at. They do not stop a charge."""
     health: Health
     """Capacity, energy, times and current limits."""
     counters: dict[str, int]

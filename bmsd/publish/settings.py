@@ -25,3 +25,7 @@ class WebSettings(Settings):
     """`0.0.0.0` opens the page, which has no login, to the whole network."""
     port: int = Field(8080, ge=1, le=65535)
     """TCP port."""
+
+    @property
+    def url(self) -> str:
+        return f"http://{f'[{self.host}]' if ':' in self.host else self.host}:{self.port}/"

@@ -192,6 +192,6 @@ def _log_changes(before: Control, after: Control) -> None:
             log.info("fault cleared: %s", fault)
     if before.warnings != after.warnings:
         for warning in sorted({*after.warnings} - {*before.warnings}):
-            log.warning("near a limit: %s", warning)
+            log.warning("caution: %s", warning)
     if before.charger and after.charger and before.charger.phase != after.charger.phase:
         log.info("charger: %s", after.charger.phase)

@@ -10,6 +10,7 @@ from typing import Any
 
 from bmsd.logs.recorder import Recorder
 from bmsd.publish.board import Board
+from bmsd.publish.home_assistant import HomeAssistant
 from bmsd.publish.mqtt import MqttPublisher
 from bmsd.publish.settings import MqttSettings
 from bmsd.service.config import Config
@@ -79,7 +80,12 @@ class Daemon:
         if config.mqtt:
             await stack.enter_async_context(self._publishing(config.mqtt, board, control))
         else:
-            log.info("there is no [mqtt] table, so nothing is published")
+            log.info("there is no [mqtt] table, so nothing goes to a broker")
+        if config.web:
+            # Imported here, because aiohttp costs 10 MB that a daemon without the page can save.
+            from bmsd.publish.web.server import StatusServer
+
+            self._spawn(stack, StatusServer(config.web, board).run())
         saver = Saver(
             state_file, board, lambda: state_file.contents(pipeline, control.last_sample())
         )
@@ -103,7 +109,10 @@ class Daemon:
     async def _publishing(
         self, settings: MqttSettings, board: Board, control: ControlLoop
     ) -> AsyncIterator[None]:
-        publisher = MqttPublisher(settings, board, control)
+        config, home_assistant = self._config, None
+        if settings.home_assistant:
+            home_assistant = HomeAssistant(config.name, config.battery, config.charger, settings)
+        publisher = MqttPublisher(settings, board, control, home_assistant)
         task = asyncio.create_task(publisher.run())
         self._tasks.append(task)
         try:
