@@ -14,24 +14,17 @@ from bmsd.files import replacing
 from bmsd.service.clock import Moment
 from bmsd.service.config import Config
 from bmsd.service.pipeline import Pipeline
+from bmsd.service.saved_state import UnfitStateError, restore_pipeline, save_pipeline
 
 log = logging.getLogger(__name__)
 
-VERSION = 1
 _MAX_BYTES = 64_000_000
 
 
-class _Contents(BaseModel):
+class _Timing(BaseModel):
     model_config = ConfigDict(allow_inf_nan=False)
 
-    version: int
-    battery: dict[str, str | int | float]
     last_sample: Moment | None
-    pipeline: dict[str, Any]
-
-
-class _OtherBatteryError(ValueError):
-    """The file is sound, but not ours."""
 
 
 class Resumed(NamedTuple):
@@ -45,13 +38,6 @@ class StateFile:
         # A trial on a log or the simulator must not overwrite what a real battery taught.
         trial = "" if config.source.live else f".{config.source_name}"
         self.path = config.state_dir / f"{config.name}{trial}.json"
-        battery = config.battery
-        self._battery: dict[str, str | int | float] = {
-            "chemistry": battery.cell.chemistry,
-            "capacity_ah": battery.cell.capacity_ah,
-            "series": battery.series,
-            "parallel": battery.parallel,
-        }
         self._lock: int | None = None
         self._may_write = True
 
@@ -87,24 +73,15 @@ class StateFile:
                 return self._restore()
             except (FileNotFoundError, NotADirectoryError):
                 pass
-            except _OtherBatteryError as error:
-                self._set_aside("mismatched", error)
-            # Whatever is wrong with the file, the battery still has to be watched.
-            except Exception as error:
-                self._set_aside("damaged", error)
-                pipeline = config.new_pipeline()
-                pipeline.supervisor.distrust_history()
-                return Resumed(pipeline, None)
+            except OSError as error:
+                return self._start_without(UnfitStateError(error.strerror))
+            except UnfitStateError as error:
+                return self._start_without(error)
         return Resumed(config.new_pipeline(), None)
 
     def contents(self, pipeline: Pipeline, last_sample: Moment | None) -> dict[str, Any]:
-        """Plain values that share nothing with the pipeline, so a thread may write them."""
-        return {
-            "version": VERSION,
-            "battery": self._battery,
-            "last_sample": last_sample._asdict() if last_sample else None,
-            "pipeline": pipeline.save(),
-        }
+        timing = {"last_sample": last_sample._asdict() if last_sample else None}
+        return save_pipeline(pipeline) | timing
 
     def write(self, contents: dict[str, Any]) -> None:
         """Blocks on the disk; raises OSError."""
@@ -116,22 +93,29 @@ class StateFile:
 
     def _restore(self) -> Resumed:
         if self.path.stat().st_size > _MAX_BYTES:
-            raise ValueError("it is too large")
-        values = json.loads(self.path.read_bytes())
-        if values["version"] != VERSION:
-            raise ValueError(f"it has version {values['version']}, and this bmsd reads {VERSION}")
-        contents = _Contents.model_validate(values)
-        for key, value in self._battery.items():
-            if contents.battery[key] != value:
-                raise _OtherBatteryError(f"its {key} is {contents.battery[key]}, not {value}")
+            raise UnfitStateError("it is too large")
+        try:
+            values = json.loads(self.path.read_bytes())
+        except (ValueError, RecursionError) as error:
+            raise UnfitStateError(f"not valid JSON: {error}") from None
         pipeline = self._config.new_pipeline()
-        whole = pipeline.restore(contents.pipeline)
+        whole = restore_pipeline(pipeline, values)
+        try:
+            last_sample = _Timing.model_validate(values).last_sample
+        except ValidationError:
+            raise UnfitStateError("the time of its last sample is wrong") from None
         log.info("resumed from %s%s", self.path, "" if whole else "; the new filter keeps the SOC")
-        return Resumed(pipeline, contents.last_sample)
+        return Resumed(pipeline, last_sample)
 
-    def _set_aside(self, verdict: str, error: Exception) -> None:
-        is_terse = isinstance(error, ValidationError | LookupError | TypeError | AttributeError)
-        cause = "an entry is missing or wrong" if is_terse else error
+    def _start_without(self, cause: UnfitStateError) -> Resumed:
+        """Whatever is wrong with the file, the battery still has to be watched."""
+        self._set_aside(cause.verdict, cause)
+        pipeline = self._config.new_pipeline()
+        if not cause.is_sound:
+            pipeline.supervisor.distrust_history()
+        return Resumed(pipeline, None)
+
+    def _set_aside(self, verdict: str, cause: Exception) -> None:
         names = (f"{self.path.name}.{verdict}-{number}" for number in itertools.count(1))
         try:
             aside = next(p for p in map(self.path.with_name, names) if not p.exists())

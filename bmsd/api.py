@@ -1,0 +1,185 @@
+"""Estimate SOC from your own samples or arrays, with the daemon's pipeline and no daemon."""
+
+import math
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bmsd.cell.interface import Array
+from bmsd.errors import UserError
+from bmsd.health.report import Health
+from bmsd.sample import Sample
+from bmsd.service.config import BatterySettings, EstimatorSettings
+from bmsd.service.estimator import ASSUMED_TEMPERATURE_C
+from bmsd.service.pipeline import Pipeline
+from bmsd.service.saved_state import UnfitStateError, restore_pipeline, save_pipeline
+from bmsd.settings import split_keys, validate
+
+
+@dataclass(frozen=True)
+class Result:
+    """What is known after one sample."""
+
+    soc: float
+    soc_sigma: float
+    converged: bool
+    predicted_voltage_v: float
+    state_names: tuple[str, ...]
+    state: Array
+    covariance: Array
+    cell_socs: Array | None
+
+
+@dataclass(frozen=True)
+class Trace:
+    """A value for each sample given; NaN where the sample was rejected."""
+
+    soc: Array
+    soc_sigma: Array
+    predicted_voltage_v: Array
+
+
+class Estimator:
+    """Follows one battery. Further keywords are the keys of `[estimator]`."""
+
+    def __init__(
+        self,
+        cell: str | os.PathLike[str],
+        *,
+        capacity_ah: float | None = None,
+        series: int = 1,
+        parallel: int = 1,
+        temperature_c: float = ASSUMED_TEMPERATURE_C,
+        filter: str | None = None,
+        soc0: float | None = None,
+        **estimator_keys: Any,
+    ) -> None:
+        layout = {"capacity_ah": capacity_ah, "series": series, "parallel": parallel}
+        battery = validate(
+            BatterySettings, {"cell": os.fspath(cell), "temperature_c": temperature_c, **layout}
+        )
+        keys = {"filter": filter, "soc0": soc0, **estimator_keys}
+        own_keys, filter_keys = split_keys(keys, EstimatorSettings)
+        estimation = validate(EstimatorSettings, own_keys).create(filter_keys, battery)
+        self._pipeline = Pipeline(battery.create(), estimation)
+
+    def step(
+        self,
+        time_s: float,
+        current_a: float,
+        voltage_v: float,
+        temperature_c: float | None = None,
+        cell_voltages_v: Iterable[float] = (),
+    ) -> Result | None:
+        """Take pack values; positive current charges. None where the sample is rejected."""
+        sample = Sample(
+            float(time_s),
+            float(current_a),
+            float(voltage_v),
+            None if temperature_c is None or math.isnan(temperature_c) else float(temperature_c),
+            tuple(map(float, cell_voltages_v)),
+        )
+        series = self._pipeline.battery.series
+        if len(sample.cell_voltages_v) not in (0, series):
+            raise UserError(f"{len(sample.cell_voltages_v)} cell voltages, but series is {series}")
+        belief = self._pipeline.step(sample).belief
+        if belief is None:
+            return None
+        estimate = belief.estimate
+        # Copies, so that changing a result cannot change the filter.
+        return Result(
+            estimate.soc,
+            estimate.soc_sigma,
+            estimate.converged,
+            estimate.predicted_voltage_v,
+            belief.state_names,
+            belief.state.copy(),
+            belief.covariance.copy(),
+            None if belief.cell_socs is None else belief.cell_socs.copy(),
+        )
+
+    def run(
+        self,
+        time_s: ArrayLike,
+        current_a: ArrayLike,
+        voltage_v: ArrayLike,
+        temperature_c: ArrayLike | None = None,
+    ) -> Trace:
+        """`step` through arrays of one length. Raises UserError if every sample is rejected."""
+        times_s = _column("time_s", time_s)
+        count = len(times_s)
+        temperatures_c = math.nan if temperature_c is None else temperature_c
+        if np.ndim(temperatures_c) == 0:
+            temperatures_c = np.full(count, temperatures_c)
+        samples = zip(
+            times_s,
+            _column("current_a", current_a, count),
+            _column("voltage_v", voltage_v, count),
+            _column("temperature_c", temperatures_c, count),
+            strict=True,
+        )
+        table = np.full((3, count), math.nan)
+        for index, sample in enumerate(samples):
+            if result := self.step(*sample):
+                table[:, index] = result.soc, result.soc_sigma, result.predicted_voltage_v
+        if count and np.isnan(table[0]).all():
+            raise UserError(f"no usable sample: {self.last_rejection}")
+        return Trace(*table)
+
+    @property
+    def last_rejection(self) -> str:
+        """Why a sample was last rejected; empty if none was."""
+        return self._pipeline.screen.last_rejection
+
+    def health(self) -> Health | None:
+        """Capacity, energy, times and current limits; None before the first sample."""
+        return self._pipeline.health()
+
+    def set_soc(self, soc: float) -> None:
+        """Overrule the estimate with a known SOC."""
+        self._pipeline.set_soc(soc)
+
+    def save(self) -> dict[str, Any]:
+        """Plain, versioned JSON values."""
+        return save_pipeline(self._pipeline)
+
+    def restore(self, saved: Mapping[str, Any], downtime_s: float = 0.0) -> None:
+        """Carry on from `save`, after a time in which nobody watched the battery."""
+        if not 0 <= downtime_s < math.inf:
+            raise UserError(f"downtime_s must be 0 or more, not {downtime_s:g}")
+        pipeline = Pipeline(self._pipeline.battery, self._pipeline.estimation)
+        try:
+            restore_pipeline(pipeline, saved)
+        except UnfitStateError as error:
+            raise UserError(f"the saved state is {error.verdict}: {error}") from None
+        pipeline.skip(downtime_s)
+        self._pipeline = pipeline
+
+
+def estimate_soc(
+    time_s: ArrayLike,
+    current_a: ArrayLike,
+    voltage_v: ArrayLike,
+    temperature_c: ArrayLike | None = None,
+    *,
+    cell: str | os.PathLike[str],
+    **options: Any,
+) -> Trace:
+    """One run of a new `Estimator`, which takes the options."""
+    return Estimator(cell, **options).run(time_s, current_a, voltage_v, temperature_c)
+
+
+def _column(name: str, values: ArrayLike, count: int | None = None) -> list[float]:
+    try:
+        if np.asarray(values).dtype.kind in "mM":
+            raise ValueError("convert dates and durations to seconds")
+        column = np.asarray(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise UserError(f"{name} must hold numbers: {error}") from None
+    if column.ndim != 1 or count not in (None, len(column)):
+        raise UserError(f"{name} needs one value for each sample, not the shape {column.shape}")
+    return [*column.tolist()]
