@@ -4,6 +4,7 @@ import os
 import ssl
 from functools import cached_property
 from typing import Any, Self
+from urllib.parse import urlsplit
 
 import aiomqtt
 from pydantic import Field, model_validator
@@ -13,6 +14,17 @@ from bmsd.settings import LocalPath, Settings
 from bmsd.text import read_text
 
 _MAX_PASSWORD_BYTES = 65_535
+
+
+def split_address(address: str) -> dict[str, object]:
+    """The settings in `HOST[:PORT]`, where `mqtts://` before it asks for TLS."""
+    try:
+        parts = urlsplit(address if "//" in address else f"mqtt://{address}")
+        if parts.scheme in ("mqtt", "mqtts") and parts.hostname and not parts.username:
+            return {"host": parts.hostname, "port": parts.port, "tls": parts.scheme == "mqtts"}
+    except ValueError:
+        pass
+    raise UserError("give HOST:PORT, such as 127.0.0.1:1883")
 
 
 class BrokerSettings(Settings):

@@ -8,14 +8,13 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
 from pathlib import Path
 from typing import BinaryIO, Protocol, Self
-from urllib.parse import urlsplit
 
 import aiomqtt
 from pydantic import Field, field_validator, model_validator
 from rich.console import Console
 from rich.progress import Progress
 
-from bmsd.broker import BrokerSettings
+from bmsd.broker import BrokerSettings, split_address
 from bmsd.errors import UserError
 from bmsd.files import cannot_write, replacing
 from bmsd.lab.replay.plot import ReplayPlot
@@ -52,15 +51,7 @@ class Playback(Settings):
     @field_validator("mqtt", mode="before")
     @classmethod
     def _split_address(cls, address: str | None) -> dict[str, object] | None:
-        if address is None:
-            return None
-        try:
-            parts = urlsplit(address if "//" in address else f"mqtt://{address}")
-            if parts.scheme in ("mqtt", "mqtts") and parts.hostname and not parts.username:
-                return {"host": parts.hostname, "port": parts.port, "tls": parts.scheme == "mqtts"}
-        except ValueError:
-            pass
-        raise ValueError("give HOST:PORT, such as 127.0.0.1:1883")
+        return None if address is None else split_address(address)
 
     @model_validator(mode="after")
     def _check_outputs_differ(self) -> Self:
