@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test lint reference bench clean
 
 demo: .venv/.demo
 	$(BIN)/bmsd demo
@@ -14,6 +14,10 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict
 	$(BIN)/lint-imports --no-cache
+
+# After a change to a settings model or to the state message.
+reference: .venv/.dev
+	$(BIN)/python -m bmsd.lab.reference docs
 
 # Needs the real recordings in BMSD_DATA. Rewrites the tables in docs/.
 bench: .venv/.dev

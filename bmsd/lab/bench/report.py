@@ -19,11 +19,15 @@ def markdown(table: Table) -> str:
 
 
 def write_table(table: Table, docs_dir: Path) -> list[Path]:
-    """Put the table between its markers. Returns the pages that have them."""
-    opening = f"<!-- table:{table.key} -->"
+    return write_between_markers(table.key, markdown(table), docs_dir)
+
+
+def write_between_markers(key: str, content: str, docs_dir: Path) -> list[Path]:
+    """Returns the pages that have the markers."""
+    opening = f"<!-- table:{key} -->"
     # It stops at another table's marker, so a lost closing marker cannot swallow the text between.
     place = re.compile(rf"{re.escape(opening)}(?:(?!<!-- table:).)*?<!-- /table -->", re.DOTALL)
-    filled = f"{opening}\n{markdown(table)}\n<!-- /table -->"
+    filled = f"{opening}\n{content}\n<!-- /table -->"
     written = []
     for page in sorted(docs_dir.glob("*.md")):
         text, count = place.subn(lambda _: filled, read_text(page, "page", MAX_PAGE_BYTES))
