@@ -133,7 +133,7 @@ class JekfSettings(KalmanSettings):
 
     circuit: Literal["resistor", "cell"] = "cell"
     """`resistor` is the paper's OCV and R alone; `cell` keeps the RC branches and hysteresis."""
-    resistance_noise: float = Field(3e-3, ge=1e-9, le=1)
+    resistance_noise: float = Field(1e-2, ge=1e-9, le=1)
     """The σ that the resistance gains in one second, as a share of its value at 25 °C."""
 
     def build(self, model: Model, capacity_ah: float, noise: Noise) -> KalmanFilter:

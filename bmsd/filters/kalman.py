@@ -20,6 +20,8 @@ NARROWEST_SIGMA = 1e-6
 NO_GUESS_SIGMA = 100.0
 UNKNOWN_STATE_SHARE = 0.3
 """The σ of a state whose history is unknown, as a share of its scale."""
+# NumPy converts a plain float anew in every call, which costs as much as the call.
+_EMPTY, _FULL = np.zeros(1), np.ones(1)
 
 
 class KalmanFilter:
@@ -139,7 +141,7 @@ class KalmanFilter:
         # F·P·Fᵀ + Q, with the Q of `Noise.process`, in the fewest array operations.
         scatter = self.noise.scatter_matrix
         covariance = self._covariance - scatter
-        covariance *= decay[:, None] * decay
+        covariance *= decay[:, None].dot(decay[None])[None]
         covariance += scatter
         covariance += self.noise.drift_matrix * drive.dt_s
         self._covariance = covariance
@@ -167,5 +169,5 @@ class KalmanFilter:
 def within_limits(state: Array) -> Array:
     """Hold SOC in 0 to 1, in place."""
     soc = state[:, 0]
-    np.minimum(np.maximum(soc, 0.0), 1.0, out=soc)
+    np.minimum(np.maximum(soc, _EMPTY), _FULL, out=soc)
     return state

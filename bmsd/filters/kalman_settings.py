@@ -29,7 +29,7 @@ class KalmanSettings(FilterSettings):
     }
     """The noise settings, each with the range that is worth a search on a logarithmic scale."""
 
-    soc_noise: float = Field(5e-5, ge=1e-9, le=0.1)
+    soc_noise: float = Field(1.5e-4, ge=1e-9, le=0.1)
     """The σ that counting adds to the SOC in one second; it grows with the root of time."""
     state_noise: float = Field(0.05, ge=1e-6, le=10)
     """The σ of the RC and hysteresis states, as a share of what 1 C drives them to."""

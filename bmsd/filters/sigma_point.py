@@ -45,12 +45,23 @@ def sample_voltage(model: Model, drive: Drive, state: Array, root: Array, rule: 
     """
     size = root.shape[-1]
     voltage_v = model.measure(state[:, None] + _offsets(size, rule.reach) @ root.mT, drive)
-    centre_v, above_v, below_v = voltage_v[:, :1], voltage_v[:, 1:-size], voltage_v[:, -size:]
-    bends_v = (above_v + below_v) / 2 - centre_v
-    bias_v = bends_v.sum(-1) / rule.reach**2
-    bend = np.vecdot(bends_v, bends_v) / rule.reach**2 + (rule.centre_bonus - 1) * bias_v**2
-    slopes_v = (above_v - below_v) / (2 * rule.reach)
-    return Sampled(centre_v[:, 0] + bias_v, slopes_v, np.maximum(bend, 0.0))
+    differences, weights = _differences(size, rule)
+    sums_v = voltage_v @ differences
+    bend = np.maximum((sums_v * sums_v) @ weights, 0.0)
+    return Sampled(voltage_v[:, 0] + sums_v[:, -1], sums_v[:, :size], bend)
+
+
+@cache
+def _differences(size: int, rule: Rule) -> tuple[Array, Array]:
+    """From the points to each axis's slope, each axis's bend, and the shift of the mean.
+
+    Then the weight of each one's square in `Sampled.bend`.
+    """
+    slopes = _offsets(size, 1.0) / (2 * rule.reach)
+    bends = np.abs(slopes) / rule.reach
+    bends[0] = -1 / rule.reach**2
+    weights = np.repeat([0.0, rule.reach**2, rule.centre_bonus - 1], [size, size, 1])
+    return np.column_stack([slopes, bends, bends.sum(1)]), weights
 
 
 @cache

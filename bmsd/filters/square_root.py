@@ -1,6 +1,7 @@
 """`sckf`: the cubature filter that carries a square root of the covariance."""
 
 from collections.abc import Mapping
+from functools import cache
 
 import numpy as np
 
@@ -60,7 +61,15 @@ class SquareRootFilter(KalmanFilter):
 
 def _triangle(wide: Array) -> Array:
     """The lower triangle L with L·Lᵀ = wide·wideᵀ."""
-    return np.asarray(np.linalg.qr(wide.mT, mode="r")).mT
+    # The mode "r" spends as long on making a mask as on the decomposition.
+    size, packed = wide.shape[-2], np.linalg.qr(wide.mT, mode="raw")[0]
+    lower: Array = packed[..., :size] * _lower_mask(size)
+    return lower
+
+
+@cache
+def _lower_mask(size: int) -> Array:
+    return np.tri(size)
 
 
 class SckfSettings(KalmanSettings):
