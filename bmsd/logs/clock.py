@@ -26,6 +26,9 @@ _TIME_OF_DAY = re.compile(
     r"(?:[.,:](?P<fraction>\d+))? ?(?:(?P<half>[ap])\.? ?m\.?)? ?"
     r"(?:z|utc|gmt)?(?:(?P<zone>[-+]\d\d?):?(?P<zone_minutes>\d\d)?)?(?: ?\(?[a-z]{2,4}t\)?)?$"
 )
+# As `date` and C write it, the year comes last; JavaScript adds the zone's long name.
+_YEAR_LAST = re.compile(r"(.*) (\d\d:\d\d:\d\d\S*(?: [ap]m)?(?: [a-z]{3,4})?) (\d{4})$")
+_ZONE_NAME = re.compile(r" \([a-z ]*\)?$")
 _DAYS = re.compile(r"(\d{1,5}) ?(?:d|days?)")
 COMPACT_STAMP = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)[t_ -]?(\d\d)(\d\d)(\d\d)(?=$|[.z+-])")
 
@@ -36,6 +39,9 @@ def _split(cell: Any) -> tuple[str, re.Match[str] | None]:
     if ":" not in text:
         text = COMPACT_STAMP.sub(r"\1-\2-\3 \4:\5:\6", text)
     match = _TIME_OF_DAY.search(text)
+    if not match:
+        text = _YEAR_LAST.sub(r"\1 \3 \2", _ZONE_NAME.sub("", text))
+        match = _TIME_OF_DAY.search(text)
     return (text[: match.start()] if match else text).strip(" ,t_-"), match
 
 

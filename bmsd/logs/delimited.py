@@ -7,14 +7,20 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from itertools import chain
 
+from bmsd.logs.header import HEAD_ROWS, Header, Row, find_header, no_header
+from bmsd.logs.headings import TRANSLATIONS
+from bmsd.logs.json_lines import read_json_lines
 from bmsd.logs.notes import Notes
 from bmsd.logs.options import LogOptions
-from bmsd.logs.table import MAX_TITLE_ROWS, Header, Row, Rows, find_header, no_header
+from bmsd.logs.table import Rows
 from bmsd.text import marked_encoding
 
 MAX_LINE_CHARACTERS = 100_000
 _HEAD_CHARACTERS = 500_000
 _SEPARATORS = (",", ";", "\t", "|", "  ", " ")
+_CODE_PAGES = ("cp1252", "gb18030", "cp932", "cp949", "cp1251")
+_MONITOR_STAMP = re.compile(r"^(\d\d:\d\d:\d\d\.\d{3}) -> ")
+"""What the Arduino serial monitor puts before each line."""
 _STRAY_MARKS = "\0\x1a\ufeff"
 """Left by a power cut, by DOS, and by joining files."""
 _LINES_IN_A_CELL = 10
@@ -33,21 +39,23 @@ def read_delimited(
     head: list[str] = []
     for lines in batches:
         head += lines
-        if len(head) > MAX_TITLE_ROWS + 20 or sum(map(len, head)) > _HEAD_CHARACTERS:
+        if len(head) > HEAD_ROWS or sum(map(len, head)) > _HEAD_CHARACTERS:
             break
     if not any(map(str.strip, head)):
         raise notes.error("the file is empty")
+    if sum(line.lstrip().startswith('{"') for line in head) > len(head) / 3:
+        return *read_json_lines(head, batches, progress, notes), ""
     best: tuple[Header, str] | None = None
     for separator in _SEPARATORS:
-        header = find_header(_split(head[: MAX_TITLE_ROWS + 20], separator), options)
+        header = find_header(_split(head[:HEAD_ROWS], separator), options)
         if header and (best is None or header.score > best[0].score):
             best = header, separator
-            if header.is_complete and header.score[1]:
+            if header.is_certain:
                 break
     if best is None:
         raise no_header(notes)
     header, separator = best
-    below = chain([head[header.data_index :]], batches)
+    below = chain([head[header.data_position :]], batches)
     return header, _rows(below, header, separator, progress, notes), separator
 
 
@@ -73,9 +81,14 @@ def _unmarked_encoding(head: bytes, notes: Notes) -> str:
     except UnicodeDecodeError:
         if len(re.findall(rb"[\x01-\x08\x0e-\x19]", head)) > len(head) / 50:
             raise notes.error("not a log: expected text, a workbook or a MATLAB file") from None
-        notes.say("not UTF-8: read as Windows-1252 (--encoding)")
-        return "cp1252"
+        encoding = max(_CODE_PAGES, key=lambda name: _known_words(head.decode(name, "replace")))
+        notes.say(f"not UTF-8: read as {encoding} (--encoding)")
+        return encoding
     return "utf-8"
+
+
+def _known_words(text: str) -> int:
+    return sum(word in text.lower() for word in (*TRANSLATIONS, "°c", "℃"))
 
 
 def _lines(texts: Iterator[str], notes: Notes) -> Iterator[list[str]]:
@@ -97,11 +110,15 @@ def _lines(texts: Iterator[str], notes: Notes) -> Iterator[list[str]]:
 
 def _split(lines: Sequence[str], separator: str) -> list[Row]:
     """One row a line; the further lines of a quoted cell give empty rows."""
+    joined = "".join(lines)
+    if " -> " in joined:
+        lines = [_MONITOR_STAMP.sub(rf"\1{separator}", line) for line in lines]
     if separator == " ":
+        lines = [line.lstrip("#") for line in lines]
         return [[cell.strip('"') for cell in _SPACED_CELL.findall(line)] for line in lines]
     if separator == "  ":
-        return [re.split(r"\s{2,}|\t", line.strip()) for line in lines]
-    if '"' not in "".join(lines):
+        return [re.split(r"\s{2,}|\t", line.lstrip("#").strip()) for line in lines]
+    if '"' not in joined:
         return [line.split(separator) for line in lines]
     records = list(lines)
     for index, line in enumerate(records):
@@ -135,7 +152,7 @@ def _rows(
     progress: Callable[[], float],
     notes: Notes,
 ) -> Iterator[Rows]:
-    line = header.data_index + 1
+    line = header.data_position + 1
     held: list[str] = []
     for lines in batches:
         held += lines

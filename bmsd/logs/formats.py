@@ -37,6 +37,8 @@ def open_raw(path: Path, options: LogOptions, notes: Notes, files: ExitStack) ->
         from bmsd.logs.matlab import read_matlab
 
         return read_matlab(_whole(chunks, "a MATLAB file", notes), options, notes)
+    if head.startswith((b"PAR1", b"SQLite format", b"\x89HDF")):
+        raise notes.error("Parquet, SQLite and HDF5 files are not read; export the table as CSV")
     if head.startswith(_WORKBOOK_MARKS):
         from bmsd.logs.workbook import read_workbook
 
@@ -49,7 +51,7 @@ def open_raw(path: Path, options: LogOptions, notes: Notes, files: ExitStack) ->
             options,
             notes,
         )
-    read = read_history if header.is_history else read_table
+    read = read_history if header.history_columns else read_table
     rows = regular_rows(rows, len(header.headings), notes)
     return read(header, rows, options, notes, commas_likely=separator == ";")
 

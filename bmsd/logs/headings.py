@@ -22,15 +22,35 @@ _SPELLINGS = {
     ("current", "uA"): "ua microampere",
     ("voltage", "V"): "v volt volts",
     ("voltage", "mV"): "mv millivolt millivolts",
+    ("voltage", "uV"): "uv microvolt",
+    ("power", "W"): "w watt watts",
+    ("power", "mW"): "mw",
+    ("power", "kW"): "kw",
     ("temperature", "C"): "c degc celsius degreec degreesc oc uc âc c1",
     ("temperature", "F"): "f degf fahrenheit of uf âf",
     ("temperature", "K"): "k kelvin",
     ("charge", "Ah"): "ah ahr amphr",
     ("charge", "mAh"): "mah mahr",
-    ("other", ""): "w mw kw wh mwh kwh ohm mohm hz pct percent vs ahv vah mahg cs 1",
+    ("other", ""): "wh mwh kwh ohm mohm hz pct percent vs ahv vah mahg cs 1",
 }
 UNITS = {word: meaning for meaning, words in _SPELLINGS.items() for word in words.split()}
 """A unit's spelling, reduced by `unit_key`, to its quantity and symbol."""
+
+TRANSLATIONS = {
+    spelling: english
+    for english, spellings in {
+        "total time": "总时间 测试时间 累计时间 経過時間",
+        "step time": "工步时间 相对时间",
+        "date": "绝对时间 系统时间 日期 日時 дата",
+        "time": "时间 時間 시간 время",
+        "current": "电流 電流 전류 ток",
+        "voltage": "电压 電圧 電壓 전압 напряжение",
+        "temperature": "温度 溫度 온도 температура",
+    }.items()
+    for spelling in spellings.split()
+}
+"""Headings in other scripts."""
+_CYRILLIC_UNITS = {"а": "a", "ма": "ma", "в": "v", "мв": "mv"}  # noqa: RUF001
 
 _BATTERY = _words("battery batt bat pack total terminal main stack")
 _NEUTRAL = _BATTERY | _words("cell measured meas actual dc bus shunt value sensor deg degrees in")
@@ -38,12 +58,14 @@ _FOREIGN = _words(
     "min max minimum maximum lowest highest limit set setpoint sp target nominal range pv solar "
     "panel grid ac load charger inverter delta diff difference dv dt di dq ocv predicted estimated "
     "model sigma error raw adc starter mid midpoint ref reference balance balancing offset cutoff "
-    "spec specific mos mosfet fet board pcb cpu heatsink remaining rem start end go output"
+    "spec specific mos mosfet fet board pcb cpu heatsink remaining rem start end go output "
+    "circuit device controller array"
 )
+_EQUIPMENT = _words("pv solar inverter charger controller device")
 _CURRENT = _words("current curr cur amperage strom courant corriente corrente stroom")
-_VOLTAGE = _words("voltage volt volts spannung tension voltaje tensione spanning ewe")
+_VOLTAGE = _words("voltage volt volts spannung tension voltaje tensione spanning ewe potential")
 _TIME = _words("time zeit uhrzeit temps tiempo tempo tijd")
-_ELAPSED = _words("test total cumulative prog program elapsed duration uptime run")
+_ELAPSED = _words("test total cumulative prog program elapsed duration uptime run runtime")
 _DATE = _words("date datum fecha stamp unix epoch utc real absolute dpt clock")
 _AMBIENT = _words("ambient amb chamber air room environment env outside oven tf ta")
 _SURFACE = _words("cell battery batt bat pack surface surf skin core ts")
@@ -75,6 +97,7 @@ AMBIENT_RANK = 1
 def unit_key(text: str) -> str:
     # A micro or degree sign that an earlier conversion destroyed must not vanish from "µA".
     text = re.sub("[μµ\ufffd?]", "u", unicodedata.normalize("NFKC", text).lower())
+    text = _CYRILLIC_UNITS.get(text, text)
     return "%" if "%" in text else re.sub(r"[\W_]", "", text)
 
 
@@ -98,7 +121,8 @@ def _take_unit(text: str) -> tuple[str, str | None]:
     name, slash, tail = text.rpartition("/")
     if slash and unit_key(tail) in UNITS and not re.search(r"[)\]}]", tail):
         return name, unit_key(tail)
-    brackets = list(_BRACKETS.finditer(text))
+    # A number in brackets counts devices or sensors.
+    brackets = [match for match in _BRACKETS.finditer(text) if not match[1].isdigit()]
     known = [match for match in brackets if unit_key(match[1]) in UNITS]
     if known or brackets:
         match = (known or brackets)[-1]
@@ -109,6 +133,7 @@ def _take_unit(text: str) -> tuple[str, str | None]:
 def _split_words(name: str) -> list[str]:
     spaced = re.sub(r"(?<=[a-z]{2})(?:(?=m[AV]\b)|(?!(?<=m)[AV]\b)(?=[A-Z]))", " ", name)
     spaced = spaced.lower().replace("\ufffd", "u")
+    spaced = re.sub(r"[^\W\d_]+", lambda word: TRANSLATIONS.get(word[0], word[0]), spaced)
     words: list[str] = []
     for word in re.findall(r"[^\W\d_]+|\d+", spaced):
         compound = _COMPOUND.fullmatch(word)
@@ -122,7 +147,9 @@ def _classify(words: list[str], quantity: str, name: str) -> tuple[str, int]:
     if role := _bookkeeping(named, quantity):
         return role, 1
     if named & _FOREIGN:
-        return "", 0
+        return _seen_by_equipment(words, quantity, name)
+    if named <= _NEUTRAL | {"power", "p"} and (quantity == "power" or "power" in named):
+        return ("power", 1 + bool(named & _BATTERY)) if quantity in ("", "power") else ("", 0)
     if quantity in ("", "time") and (rank := _time_rank(named, quantity, name)):
         return "time", rank
     if quantity in ("", "temperature") and (rank := _temperature_rank(named, quantity)):
@@ -137,6 +164,20 @@ def _classify(words: list[str], quantity: str, name: str) -> tuple[str, int]:
     if rank and named & {"supply", "input", "vin"}:
         return "supply", 1
     return ("voltage", rank - numbered - ("cell" in named)) if rank else ("", 0)
+
+
+def _seen_by_equipment(words: list[str], quantity: str, name: str) -> tuple[str, int]:
+    """An "inverter battery current" is the battery's, for want of a better column."""
+    rest = [word for word in words if word not in _EQUIPMENT]
+    if set(rest) & _FOREIGN or not set(rest) & {"battery", "batt", "bat"}:
+        return "", 0
+    role, rank = _classify(rest, quantity, name)
+    return role, min(rank, 2)
+
+
+def direction(heading: Heading) -> int:
+    """1 for a column of charging only, -1 for one of discharging only, else 0."""
+    return bool(_CHARGE & set(heading.words)) - bool(_DISCHARGE & set(heading.words))
 
 
 def _bookkeeping(named: set[str], quantity: str) -> str:
@@ -169,11 +210,12 @@ def _bookkeeping(named: set[str], quantity: str) -> str:
 def _time_rank(named: set[str], quantity: str, name: str) -> int:
     """A clock for the whole test beats a date, which beats a clock that restarts."""
     letter = named in ({"t"}, {"ts"}) and (quantity or name in ("t", "ts"))
-    if named & _TIME and named & {"step", "relative", "rel"}:
+    timed = bool(named & _TIME) or (quantity == "time" and named <= _ELAPSED | {"step"})
+    if timed and named & {"step", "relative", "rel"}:
         return STEP_CLOCK_RANK
     if named & _DATE and (named & _TIME or named <= _DATE):
         return DATE_RANK
-    if named & _ELAPSED and (named & _TIME or named <= {"elapsed", "duration", "uptime"}):
+    if named & _ELAPSED and (timed or named <= {"elapsed", "duration", "uptime"}):
         return 5
     if letter or (named <= _TIME | {"in"} and (named or quantity)):
         return 4

@@ -1,4 +1,4 @@
-"""A Home Assistant history export: one row for each change of one entity."""
+"""A history export of Home Assistant or InfluxDB: one row for each change of one entity."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -9,13 +9,14 @@ import numpy as np
 
 from bmsd.logs.blocks import RawLog, build_block
 from bmsd.logs.clock import Clock
+from bmsd.logs.header import Header
 from bmsd.logs.headings import Heading, read_heading
 from bmsd.logs.layout import choose_columns
 from bmsd.logs.log import Floats
-from bmsd.logs.notes import Notes
+from bmsd.logs.notes import Notes, quoted
 from bmsd.logs.numerals import to_floats
 from bmsd.logs.options import LogOptions
-from bmsd.logs.table import HISTORY_HEADER, Header, Rows, choose_decimal_mark
+from bmsd.logs.table import Rows, choose_decimal_mark
 
 MAX_HISTORY_ROWS = 5_000_000
 _SAME_READING_S = 0.25
@@ -35,7 +36,8 @@ def read_history(
     layout = choose_columns(
         headings, options.model_copy(update={"time_column": None}), notes, noun="entity"
     )
-    measured = layout.columns["current"] + (layout.columns.get("voltage") or layout.columns["cell"])
+    measured = layout.columns["current"] + layout.columns.get("outflow", [])
+    measured += layout.columns.get("voltage") or layout.columns["cell"]
     all_changes = np.concatenate([changes[entities[index - 1]] for index in measured])
     all_changes = all_changes[np.argsort(all_changes[:, 0], kind="stable")]
     read_s = _reading_times(all_changes[:, 0])
@@ -54,16 +56,16 @@ def read_history(
 
     def column(role: str, index: int) -> Floats:
         if role == "time":
-            return time_s - read_s[0]
+            return np.asarray(time_s - read_s[0])
         own = changes[entities[index - 1]]
         latest = np.searchsorted(own[:, 0], reading_s, side="right") - 1
         return np.where(latest >= 0, own[latest, 1], np.nan)
 
     lines = all_changes[np.searchsorted(all_changes[:, 0], reading_s, side="right") - 1, 2]
     block = build_block(layout, column, lines)
-    known = np.isfinite([column("", index) for index in measured]).all(axis=0)
+    known = np.isfinite(np.sum([column("", index) for index in measured], axis=0))
     block["gap"] = after_silence | np.append(False, ~known[:-1] & (np.cumsum(known)[:-1] > 0))
-    notes.say("a Home Assistant history: each value holds until it changes")
+    notes.say("a history: each value holds until it changes, and the log ends at the last change")
     first = clock.start()
     start = first and first + timedelta(seconds=read_s[0])
     return RawLog(layout, iter([block]), lambda: start, time_in_seconds=True)
@@ -73,7 +75,7 @@ def _collect(
     header: Header, chunks: Iterator[Rows], options: LogOptions, notes: Notes, commas_likely: bool
 ) -> tuple[dict[str, Floats], Clock]:
     """Each entity's changes in order of time, as rows of time, value and line."""
-    entity, state, changed = map(header.names.index, HISTORY_HEADER)
+    entity, state, changed = header.history_columns or []
     first = next(chunks, None)
     if first is None:
         raise notes.error("no rows of data below the header")
@@ -96,7 +98,7 @@ def _collect(
         for name, indices in members.items():
             found[name].append(table[indices])
     if not found:
-        raise notes.error("no row has a readable date in 'last_changed'")
+        raise notes.error(f"no row has a readable date in {quoted(header.headings[changed].text)}")
     tables = {name: np.concatenate(parts) for name, parts in found.items()}
     return {
         name: rows[np.argsort(rows[:, 0], kind="stable")] for name, rows in tables.items()
@@ -105,10 +107,10 @@ def _collect(
 
 def _headings(entities: list[str]) -> list[Heading]:
     """Entities as headings, without their domain and the device's name that they share."""
-    words = [entity[:200].partition(".")[2].split("_") for entity in entities]
+    words = [entity[:200].rpartition(".")[2].split("_") for entity in entities]
     while len(words) > 1 and all(len(own) > 1 and own[0] == words[0][0] for own in words):
         words = [own[1:] for own in words]
-    measures = ("current", "voltage", "temperature", "cell")
+    measures = ("current", "power", "voltage", "temperature", "cell")
     headings = [read_heading("_".join(own)) for own in words]
     return [
         heading._replace(text=entity, role=heading.role if heading.role in measures else "")

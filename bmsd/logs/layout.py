@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from bmsd.logs.headings import AMBIENT_RANK, UNITS, Heading, read_heading, unit_key
+from bmsd.logs.headings import AMBIENT_RANK, UNITS, Heading, direction, read_heading, unit_key
 from bmsd.logs.log import TemperatureKind
 from bmsd.logs.notes import Notes, quoted
 from bmsd.logs.options import LogOptions
@@ -16,14 +16,16 @@ _SIGNED_FORMATS = (
     ("test time / s", "current / a"),
     ("test_time_second", "current_ampere"),
 )
-_IMPEDANCE = re.compile(r"zreal|zim|\b(re|im)\(z\)|real impedance", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class Layout:
     headings: list[Heading]
     columns: dict[str, list[int]]
-    """The columns of each role. Only `temperature`, `sensor` and `cell` have several."""
+    """The columns of each role. Only `temperature`, `sensor` and `cell` have several.
+
+    `outflow` is the discharging current, where it has a column apart from the charging current.
+    """
 
     def heading(self, role: str) -> Heading:
         return self.headings[self.columns[role][0]]
@@ -47,9 +49,15 @@ class Layout:
 
     def describe(self) -> str:
         parts = []
-        for role in (*REQUIRED, "temperature", "cell"):
+        label = {
+            "outflow": "less",
+            "cell": "cells",
+            "temperature": f"{self.temperature_kind} temperature",
+        }
+        if self.heading("current").role == "power":
+            label["current"] = "current from the power"
+        for role in ("time", "current", "outflow", "voltage", "temperature", "cell"):
             names = [quoted(self.headings[index].text) for index in self.columns.get(role, [])]
-            label = {"cell": "cells", "temperature": f"{self.temperature_kind} temperature"}
             if names:
                 shown = names if len(names) <= 3 else [names[0], "...", names[-1]]
                 parts.append(f"{label.get(role, role)} {' '.join(shown)}")
@@ -58,10 +66,10 @@ class Layout:
 
 def read_headings(names: Sequence[object], units: Sequence[object] = ()) -> list[Heading]:
     """The headings of a header row, with the row of units below it, if there is one."""
-    headings = [read_heading(str(name)[:_LONGEST_HEADING]) for name in names]
+    headings = [read_heading(str(name)[:_LONGEST_HEADING].lstrip("#~ ")) for name in names]
     for index, unit in enumerate(units[: len(headings)]):
         text = str(unit).strip(" ()[]{}")
-        if text and headings[index].text and headings[index].unit is None:
+        if text and headings[index].text and headings[index].unit not in UNITS:
             with_unit = read_heading(f"{headings[index].text} [{text}]"[:_LONGEST_HEADING])
             headings[index] = with_unit._replace(text=headings[index].text)
     return headings
@@ -78,6 +86,8 @@ def candidates(headings: list[Heading], role: str, options: LogOptions) -> list[
     if (wanted := getattr(options, f"{role}_column", None)) is not None:
         return _named(headings, wanted)
     found = [index for index, heading in enumerate(headings) if heading.role == role]
+    if role == "current" and not found:
+        return candidates(headings, "power", options)
     best = max((headings[index].rank for index in found), default=0)
     return [index for index in found if headings[index].rank == best]
 
@@ -103,9 +113,13 @@ def choose_columns(
     noun: str = "column",
 ) -> Layout:
     """Give each role its columns. `line` and `noun` word the errors."""
-    _refuse_impedance(headings, options, notes)
     roles = dict.fromkeys([*REQUIRED, "temperature", *(item.role for item in headings)])
     columns = {role: candidates(headings, role, options) for role in roles if role}
+    columns.pop("power", None)
+    columns["time"].sort(key=lambda index: headings[index].unit is None)
+    flows = sorted(columns["current"], key=lambda index: direction(headings[index]))
+    if [direction(headings[index]) for index in flows] == [-1, 1]:
+        columns["outflow"], columns["current"] = flows[:1], flows[1:]
     if options.temperature_column == "none":
         columns["temperature"] = []
     elif "version" in columns and options.temperature_column is None:
@@ -125,6 +139,8 @@ def choose_columns(
             )
         if role in ("current", "voltage") and len(columns[role]) > 1:
             rivals = _listed([headings[index] for index in columns[role]])
+            if len({headings[index].text for index in columns[role]}) == 1:
+                rivals = f"columns {', '.join(str(index + 1) for index in columns[role][:20])}"
             raise notes.error(
                 f"{rivals} could each be the {role}; choose with --{role}-column", line
             )
@@ -141,13 +157,3 @@ def _number(heading: Heading) -> list[int]:
 def _listed(headings: list[Heading]) -> str:
     names = [quoted(heading.text) for heading in headings if heading.text]
     return ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")
-
-
-def _refuse_impedance(headings: list[Heading], options: LogOptions, notes: Notes) -> None:
-    texts = [heading.text for heading in headings]
-    is_sweep = any(map(_IMPEDANCE.search, texts)) and any("freq" in text.lower() for text in texts)
-    if is_sweep and options.time_column is None:
-        raise notes.error(
-            "this is an impedance sweep, not a log over time; leave it out, or read its "
-            "rows as a log by naming --time-column"
-        )

@@ -17,6 +17,7 @@ _WRITTEN = re.compile(
     r"(?P<open>\()?(?P<sign>[-+]?) ?(?P<digits>[.,]?\d(?:[\d.,]|[ '\u2019]\d{3})*)"
     r"(?P<power>[eE][-+]?\d+)?(?P<after>-)? *(?P<unit>[^\d()]{0,12})(?(open)\))"
 )
+_PREFIXES = {"mA": -3, "uA": -6, "mV": -3, "uV": -6, "mW": -3, "kW": 3}
 _GROUPED = {
     mark: re.compile(rf"[1-9]\d{{0,2}}(?:(?:{group}\d\d)*{group}\d{{3}})+(?:[{mark}]\d*)?")
     for mark, group in ((".", "[, '\u2019]"), (",", "[. '\u2019]"))
@@ -67,7 +68,7 @@ def decimal_mark(cells: Iterable[Any]) -> tuple[str | None, str | None]:
 
 
 def to_floats(cells: Sequence[Any], mark: str, unit: str | None) -> Floats:
-    """NaN where a cell is no number. A unit in a cell must be `unit`, the column's."""
+    """NaN where a cell is no number. A cell with a unit is converted to `unit`, the column's."""
     try:
         if mark == ".":
             return np.fromiter(map(float, cells), np.float64, len(cells))
@@ -78,6 +79,17 @@ def to_floats(cells: Sequence[Any], mark: str, unit: str | None) -> Floats:
     except (ValueError, TypeError):
         pass
     return np.array([_to_float(cell, mark, unit) for cell in cells], dtype=np.float64)
+
+
+def _power_between(written: str, wanted: str) -> int | None:
+    """The power of ten from one unit to another: dashboards write 950 mA, and then 1.2 A."""
+    if written not in UNITS or wanted not in UNITS:
+        return None
+    (quantity, symbol), (wanted_quantity, wanted_symbol) = UNITS[written], UNITS[wanted]
+    is_electric = quantity in ("current", "voltage", "power")
+    if quantity != wanted_quantity or not (is_electric or symbol == wanted_symbol):
+        return None
+    return _PREFIXES.get(symbol, 0) - _PREFIXES.get(wanted_symbol, 0)
 
 
 def _to_float(cell: Any, mark: str, unit: str | None) -> float:
@@ -93,7 +105,8 @@ def _to_float(cell: Any, mark: str, unit: str | None) -> float:
     match = _match(cell)
     if not match:
         return math.nan
-    if match["unit"] and UNITS.get(unit_key(match["unit"]), "") != UNITS.get(unit or ""):
+    power = _power_between(unit_key(match["unit"]), unit or "") if match["unit"] else 0
+    if power is None:
         return math.nan
     value = _value(match["digits"], mark)
     if value is None and mark == "," and "," not in match["digits"]:
@@ -101,6 +114,7 @@ def _to_float(cell: Any, mark: str, unit: str | None) -> float:
         value = _value(match["digits"], ".")
     if value is None:
         return math.nan
-    if match["power"] and math.isfinite(value):
-        value = float(f"{np.format_float_positional(value)}{match['power']}")
+    power += int(match["power"][1:]) if match["power"] else 0
+    if power and math.isfinite(value):
+        value = float(f"{np.format_float_positional(value)}e{power}")
     return -value if match["open"] or match["after"] or match["sign"] == "-" else value

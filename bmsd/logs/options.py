@@ -23,7 +23,7 @@ class LogOptions(Settings):
     """The unit of a time that is a bare number."""
     current_unit: Literal["A", "mA", "uA"] | None = None
     """The unit of the current."""
-    voltage_unit: Literal["V", "mV"] | None = None
+    voltage_unit: Literal["V", "mV", "uV"] | None = None
     """The unit of the voltage."""
     temperature_unit: Literal["C", "F", "K"] | None = None
     """The unit of the temperature."""

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from bmsd.logs.blocks import Block, look_ahead, size, take
 from bmsd.logs.formats import open_raw
 from bmsd.logs.headings import STEP_CLOCK_RANK
+from bmsd.logs.log import Floats
 from bmsd.logs.notes import Notes
 from bmsd.logs.options import LogOptions
 from bmsd.logs.recording import FORMAT_VERSION
@@ -22,6 +23,8 @@ from bmsd.logs.units import Units
 _LOOK_AHEAD_BYTES = 2_000_000
 _WHOLE_LOOK_AHEAD_BYTES = 100_000_000
 _LARGEST_NUMBER = 1e20
+# An unplugged sensor reads -127, -273 or the like.
+_POSSIBLE_TEMPERATURE_C = (-100.0, 200.0)
 
 
 class Stream:
@@ -94,7 +97,8 @@ def _readable(blocks: Iterator[Block], notes: Notes) -> Iterator[Block]:
                 f"{FORMAT_VERSION}, which this bmsd reads; upgrade bmsd"
             )
         voltage = block["voltage"] if "voltage" in block else block["cell"].sum(axis=1)
-        good = np.isfinite(block["time"] + block["current"] + voltage + block.get("version", 0))
+        good = np.isfinite(block["time"] + block["current"] + voltage)
+        good &= np.isfinite(block.get("outflow", 0) + block.get("version", 0))
         if not good.all() or any(pending.values()):
             notes.count(
                 "rows skipped for a missing or unreadable time, current or voltage",
@@ -170,25 +174,33 @@ def _with_direction(
         yield block
 
 
+def _possible(temperature_c: Floats) -> Floats:
+    coldest_c, hottest_c = _POSSIBLE_TEMPERATURE_C
+    return np.where(
+        (coldest_c < temperature_c) & (temperature_c < hottest_c), temperature_c, np.nan
+    )
+
+
 def _with_temperature(head: Block, blocks: Iterator[Block], notes: Notes) -> Iterator[Block]:
     """Hold each sensor's last reading where it has none, and take the mean of the sensors."""
     if "temperature" not in head:
         yield from blocks
         return
-    known = np.isfinite(head["temperature"])
-    present = known.any(axis=0)
+    known = np.isfinite(_possible(head["temperature"]))
+    present = np.asarray(known.any(axis=0))
+    if not present.all():
+        notes.say("a temperature column with no possible value at the start is not used")
     if not present.any():
-        notes.say("the temperature column is empty at the start, and is not used")
         yield from (
             {role: block[role] for role in block if role != "temperature"} for block in blocks
         )
         return
     last_c = head["temperature"][known.argmax(axis=0), np.arange(len(present))][present]
     for block in blocks:
-        sensors_c = block["temperature"][:, present]
+        sensors_c = _possible(block["temperature"][:, present])
         if np.any(missing := np.isnan(sensors_c)):
             lines = block["line"][missing.any(axis=1)].tolist()
-            notes.count("rows without a temperature, given the last one", lines)
+            notes.count("rows without a possible temperature, given the last one", lines)
             rows = np.where(missing, 0, np.arange(1, len(missing) + 1)[:, None])
             source = np.maximum.accumulate(rows, axis=0)
             sensors_c = np.take_along_axis(np.vstack([last_c, sensors_c]), source, axis=0)

@@ -4,28 +4,26 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime
-from itertools import chain, islice
-from operator import itemgetter
+from itertools import chain, compress, islice
+from operator import itemgetter, not_
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from bmsd.logs.blocks import Block, RawLog, build_block
 from bmsd.logs.clock import COMPACT_STAMP, Clock, first_date, stamp_parts
-from bmsd.logs.headings import Heading
-from bmsd.logs.layout import REQUIRED, candidates, choose_columns, is_unit_row, read_headings
+from bmsd.logs.header import Header, Row, is_blank
+from bmsd.logs.headings import DATE_RANK, Heading, unit_key
+from bmsd.logs.layout import REQUIRED, candidates, choose_columns, read_headings
 from bmsd.logs.log import Floats
 from bmsd.logs.notes import Notes, quoted
 from bmsd.logs.numerals import decimal_mark, looks_numeric, to_floats, written_unit
 from bmsd.logs.options import LogOptions
 
-MAX_TITLE_ROWS = 1000
 MAX_ROWS_WITHOUT_DATA = 2_000_000
-HISTORY_HEADER = ("entity_id", "state", "last_changed")
 _SAMPLE_ROWS = 60
 _DISCHARGING = re.compile(r"\s*(d|.*(dch|disch).*)\s*", re.IGNORECASE)
-
-Row = Sequence[Any]
+_IMPEDANCE = re.compile(r"zreal|zim|\b(re|im)\(z\)|real impedance", re.IGNORECASE)
 
 
 class Rows(NamedTuple):
@@ -34,77 +32,6 @@ class Rows(NamedTuple):
     done: float
     """The share of the file read, after these."""
     starts_part: bool = False
-
-
-class Header(NamedTuple):
-    score: tuple[int, int]
-    """How many of the required roles it names, and how many rows below it bear that out."""
-    index: int
-    data_index: int
-    """The first row below the header and its units."""
-    headings: list[Heading]
-
-    @property
-    def is_complete(self) -> bool:
-        return self.score[0] == len(REQUIRED)
-
-    @property
-    def names(self) -> list[str]:
-        return [heading.text.lower() for heading in self.headings]
-
-    @property
-    def is_history(self) -> bool:
-        return set(HISTORY_HEADER) <= set(self.names)
-
-
-def is_blank(row: Row) -> bool:
-    return not any(str(cell).strip() for cell in row)
-
-
-def find_header(rows: Sequence[Row], options: LogOptions) -> Header | None:
-    """The row that reads most like a log's header, below any title block."""
-    filled = [index for index, row in enumerate(rows) if not is_blank(row)]
-    best = None
-    for position, index in enumerate(filled):
-        row = rows[index]
-        if index > MAX_TITLE_ROWS or (best and best.is_complete and best.score[1]):
-            break
-        below = filled[position + 1 : position + 12]
-        if len(row) < 2:
-            continue
-        if sum(map(looks_numeric, row[:20])) >= 2:
-            # Data, which may have no header: then the user gives the columns by number.
-            headings, data_index = read_headings([""] * len(row)), index
-        elif below and is_unit_row(rows[below[0]]):
-            headings, data_index = read_headings(row, rows[below[0]]), below[0] + 1
-        else:
-            headings, data_index = read_headings(row), index + 1
-        header = Header((len(REQUIRED), 1), index, data_index, headings)
-        if not header.is_history:
-            header = header._replace(score=_score(headings, [rows[i] for i in below], options))
-            if data_index == index and best and best.score[1] and header.score <= best.score:
-                break
-        if header.score[0] and (best is None or header.score > best.score):
-            best = header
-    return best
-
-
-def _score(headings: list[Heading], below: list[Row], options: LogOptions) -> tuple[int, int]:
-    found = {role: candidates(headings, role, options) for role in REQUIRED}
-    found["voltage"] = found["voltage"] or candidates(headings, "cell", options)
-    numeric = [indices[0] for role, indices in found.items() if indices and role != "time"]
-    borne_out = sum(
-        len(row) > 1 and all(index < len(row) and looks_numeric(row[index]) for index in numeric)
-        for row in below
-    )
-    return sum(map(bool, found.values())), borne_out
-
-
-def no_header(notes: Notes) -> Exception:
-    return notes.error(
-        "no header that names time, current and voltage; add the line "
-        "time_s,current_a,voltage_v, or give --time-column, --current-column and --voltage-column"
-    )
 
 
 def choose_decimal_mark(
@@ -128,7 +55,7 @@ def read_table(
     header: Header, rows: Iterator[Rows], options: LogOptions, notes: Notes, commas_likely: bool
 ) -> RawLog:
     """`rows` are those below the header."""
-    first = next(rows, None)
+    first = next(rows := _without_summaries(rows, header, notes), None)
     if first is None:
         found = "; ".join(notes.texts())
         raise notes.error("no rows of data below the header" + (f" ({found})" if found else ""))
@@ -144,7 +71,8 @@ def regular_rows(chunks: Iterator[Rows], width: int, notes: Notes) -> Iterator[R
         starts_part |= rows.starts_part
         count = len(rows.cells)
         if set(map(len, rows.cells)) != {width} or not all(map(any, rows.cells)):
-            lines, cells, too_wide = [], [], []
+            lines, too_wide = [], []
+            cells: list[Row] = []
             for line, row in zip(rows.lines, rows.cells, strict=True):
                 if len(row) > width and not is_blank(row[width:]):
                     too_wide.append(line)
@@ -161,14 +89,34 @@ def regular_rows(chunks: Iterator[Rows], width: int, notes: Notes) -> Iterator[R
             starts_part = False
 
 
+def _without_summaries(chunks: Iterator[Rows], header: Header, notes: Notes) -> Iterator[Rows]:
+    """Where the samples are indented, rows that begin further left sum up a cycle or a step."""
+    indent = next((index for index, item in enumerate(header.headings) if item.text), 0)
+    for number, rows in enumerate(chunks):
+        if indent:
+            indented = [is_blank(row[:indent]) for row in rows.cells]
+            if number == 0 and 2 * sum(indented) < len(indented):
+                indent = 0
+            elif not all(indented):
+                outdented = list(compress(rows.lines, map(not_, indented)))
+                notes.count("summary rows skipped", outdented)
+                lines, cells = compress(rows.lines, indented), compress(rows.cells, indented)
+                rows = rows._replace(lines=list(lines), cells=list(cells))
+        if rows.cells:
+            yield rows
+
+
 class _Table:
     def __init__(
         self, header: Header, first: Rows, options: LogOptions, notes: Notes, commas_likely: bool
     ) -> None:
         spread = first.cells[:: max(1, len(first.cells) // _SAMPLE_ROWS)] + first.cells[-1:]
-        self._sample = list(zip(*spread, strict=True))
-        headings = list(map(_with_cell_unit, header.headings, self._sample))
-        self.layout = choose_columns(headings, options, notes, header.index + 1)
+        self._sample: list[Row] = list(zip(*spread, strict=True))
+        self._names, self._notes = header.names, notes
+        if options.time_column is None:
+            _refuse_impedance(header.headings, self._sample, notes)
+        headings = _as_filled(list(map(_with_cell_unit, header.headings, self._sample)), first)
+        self.layout = choose_columns(headings, options, notes, header.position + 1)
         read = [index for indices in self.layout.columns.values() for index in indices]
         cells = chain.from_iterable(self._sample[index] for index in read)
         self._mark = choose_decimal_mark(cells, options, notes, commas_likely)
@@ -206,8 +154,18 @@ class _Table:
         for rows in chunks:
             block = self._block(rows, done)
             block["join"][0] = rows.starts_part
+            for index in np.flatnonzero(np.isnan(block["current"]))[:_SAMPLE_ROWS].tolist():
+                self._refuse_other_header(rows.cells[index], rows.lines[index])
             done = rows.done
             yield block
+
+    def _refuse_other_header(self, row: Row, line: int) -> None:
+        """Files get joined end to end, and loggers reconfigured."""
+        if any(map(looks_numeric, row)) or [unit_key(str(cell)) for cell in row] == self._names:
+            return
+        headings = read_headings(row)
+        if all(candidates(headings, role, LogOptions()) for role in REQUIRED):
+            raise self._notes.error("a new header with other columns; split the file here", line)
 
     def _block(self, rows: Rows, done: float) -> Block:
         def column(role: str, index: int) -> Floats:
@@ -220,6 +178,38 @@ class _Table:
             return to_floats(cells, self._mark, self.layout.headings[index].unit)
 
         return build_block(self.layout, column, rows.lines, (done, rows.done))
+
+
+def _refuse_impedance(headings: list[Heading], sample: list[Row], notes: Notes) -> None:
+    """Some cyclers export these columns with every test, and fill them with zeros."""
+    frequencies = [
+        np.nan_to_num(to_floats(cells, ",", None))
+        for heading, cells in zip(headings, sample, strict=True)
+        if "freq" in heading.text.lower()
+    ]
+    is_swept = any(np.mean(values > 0) > 0.5 for values in frequencies)
+    if is_swept and any(_IMPEDANCE.search(heading.text) for heading in headings):
+        raise notes.error(
+            "this is an impedance sweep, not a log over time; leave it out, or read its "
+            "rows as a log by naming --time-column"
+        )
+
+
+def _as_filled(headings: list[Heading], first: Rows) -> list[Heading]:
+    """An empty column yields to a filled one, and dates are a time under any heading."""
+    if any(heading.role == "version" for heading in headings):
+        return headings
+    filled = [any(row[index] != "" for row in first.cells) for index in range(len(headings))]
+    roles = {heading.role for heading in compress(headings, filled)}
+    headings = [
+        heading if is_filled or heading.role not in roles else heading._replace(role="")
+        for heading, is_filled in zip(headings, filled, strict=True)
+    ]
+    if "time" not in roles:
+        for index, cell in enumerate(first.cells[len(first.cells) // 2]):
+            if any(stamp_parts(cell)) and not looks_numeric(cell):
+                headings[index] = headings[index]._replace(role="time", rank=DATE_RANK)
+    return headings
 
 
 def _with_cell_unit(heading: Heading, cells: Sequence[Any]) -> Heading:

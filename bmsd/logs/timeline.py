@@ -45,7 +45,7 @@ class Timeline:
         repeated = np.sum(steps_s == 0) / max(len(steps_s), 1)
         if repeated > 0.75 and (self._usual_step_s > 60.5 or (repeated == 1 and size(head) > 100)):
             raise notes.error(
-                "the time hardly ever changes from row to row; choose a finer one with --time-column"
+                "the time hardly ever changes between rows; choose a finer one with --time-column"
             )
         ticks_s = (60.0, 1.0, 0.1, 0.01) if repeated > 0.4 else (1.0, 0.1, 0.01)
         self._tick_s = next((tick for tick in ticks_s if _all_multiples(forward_s, tick)), 0.001)

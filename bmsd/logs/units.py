@@ -13,10 +13,11 @@ from bmsd.logs.notes import Notes, quoted
 from bmsd.logs.options import LogOptions
 
 # A ratio, since dividing by 1000 gives the very number that a file in volts would hold.
-_SCALES = {
+_SCALES: dict[str, dict[str, tuple[float, float]]] = {
     "time": {"s": (1, 1), "ms": (1, 1e3), "us": (1, 1e6), "min": (60, 1), "h": (3600, 1)},
     "current": {"A": (1, 1), "mA": (1, 1e3), "uA": (1, 1e6)},
-    "voltage": {"V": (1, 1), "mV": (1, 1e3)},
+    "voltage": {"V": (1, 1), "mV": (1, 1e3), "uV": (1, 1e6)},
+    "power": {"W": (1, 1), "mW": (1, 1e3), "kW": (1e3, 1)},
     "temperature": {"C": (1, 1), "F": (5, 9), "K": (1, 1)},
     "charge": {"Ah": (1, 1), "mAh": (1, 1e3)},
 }
@@ -26,7 +27,7 @@ _QUANTITIES = {
     **dict.fromkeys(("voltage", "cell", "supply"), "voltage"),
     **dict.fromkeys(("temperature", "sensor"), "temperature"),
     **dict.fromkeys(("net", "charged", "discharged"), "charge"),
-    "current": "current",
+    **dict.fromkeys(("current", "outflow"), "current"),
 }
 _SPREADSHEET_YEARS_D = (35_000, 75_000)
 _SLOWEST_CYCLE_H = 100.0
@@ -43,7 +44,10 @@ class Units:
         """The date of the first row, where the time is a number that holds it."""
         self._time_unit = "s" if raw.time_in_seconds else self._choose_time_unit(head)
         self._units: dict[str, list[str]] = {}
-        for role, quantity in _QUANTITIES.items():
+        self._quantities = dict(_QUANTITIES)
+        if raw.layout.heading("current").role == "power":
+            self._quantities["current"] = "power"
+        for role, quantity in self._quantities.items():
             if role in head:
                 columns = head[role].reshape(len(head[role]), -1).T
                 headings = [raw.layout.headings[index] for index in raw.layout.columns[role]]
@@ -52,7 +56,10 @@ class Units:
                     for heading, values in zip(headings, columns, strict=True)
                 ]
         if self._assumed:
-            listed = (f"{name} in {unit} (--{name}-unit)" for name, unit in self._assumed.items())
+            listed = (
+                f"{name} in {unit}" + f" (--{name}-unit)" * (name != "power")
+                for name, unit in self._assumed.items()
+            )
             notes.say(f"units not stated, so assumed: {', '.join(listed)}")
 
     def convert(self, blocks: Iterator[Block]) -> Iterator[Block]:
@@ -63,16 +70,21 @@ class Units:
             for role, units in self._units.items():
                 columns = block[role].reshape(len(block[role]), -1).T
                 converted = [
-                    _convert(values, _QUANTITIES[role], unit)
+                    _convert(values, self._quantities[role], unit)
                     for values, unit in zip(columns, units, strict=True)
                 ]
                 block[role] = np.column_stack(converted).reshape(block[role].shape)
+            if "outflow" in block:
+                block["current"] = np.abs(block["current"]) - np.abs(block.pop("outflow"))
+            if self._quantities["current"] == "power":
+                voltage_v = block["voltage"] if "voltage" in block else block["cell"].sum(axis=1)
+                block["current"] /= np.where(voltage_v > 0, voltage_v, np.inf)
             yield block
 
     def _stated(self, heading: Heading, quantity: str, role: str) -> str | None:
         given: str | None = getattr(self._options, f"{quantity}_unit", None)
         stated_quantity, unit = UNITS.get(heading.unit or "", ("", None))
-        if stated_quantity == quantity and (role != quantity or not given):
+        if stated_quantity == quantity and (role not in (quantity, "outflow") or not given):
             return unit
         if heading.unit and not given and role == quantity != "time":
             raise self._ask(heading, quantity, "has a unit that is not known")
@@ -92,16 +104,18 @@ class Units:
             return next(iter(_SCALES[quantity]))
         typical, peak = float(np.median(known)), float(np.percentile(np.abs(known), 99))
         if quantity == "voltage":
-            unit = "mV" if typical > 1500 else "V"
+            unit = "uV" if typical > 1.5e6 else "mV" if typical > 1500 else "V"
+        elif quantity == "power":
+            unit = "W"
         elif quantity == "temperature":
             unit = "K" if 230 < typical < 350 and np.any(known % 1) else "C"
             if unit == "C" and typical > 60:
                 raise self._ask(heading, quantity, f"has no unit, and {typical:g} is hot for °C")
         else:
             unit = "A"
-            in_millivolts = self._units.get("voltage") == ["mV"]
+            in_millivolts = self._units.get("voltage") in (["mV"], ["uV"])
             if in_millivolts or peak > 1000 or (peak >= 100 and not np.any(known % 1)):
-                raise self._ask(heading, quantity, f"has no unit, and {peak:g} could be A or mA")
+                raise self._ask(heading, quantity, f"has no unit, and {peak:g} may not be in A")
         self._assumed.setdefault(quantity, unit)
         return unit
 

@@ -8,9 +8,10 @@ from collections.abc import Iterator
 
 from python_calamine import CalamineError, CalamineWorkbook
 
+from bmsd.logs.header import Header, Row, find_header, no_header
 from bmsd.logs.notes import Notes, quoted
 from bmsd.logs.options import LogOptions
-from bmsd.logs.table import MAX_TITLE_ROWS, Header, Row, Rows, find_header, no_header
+from bmsd.logs.table import Rows
 from bmsd.settings import suggest
 
 MAX_UNPACKED_BYTES = 500_000_000
@@ -23,22 +24,20 @@ def read_workbook(data: bytes, options: LogOptions, notes: Notes) -> tuple[Heade
     """The header of the longest sheet with a log, and the rows of every sheet with that header."""
     notes.place = "row"
     sheets = _load(data, options, notes)
-    found = {
-        name: find_header(rows[: MAX_TITLE_ROWS + 20], options) for name, rows in sheets.items()
-    }
+    found = {name: find_header(rows, options) for name, rows in sheets.items()}
     headers = {name: header for name, header in found.items() if header}
     if not headers:
         raise no_header(notes)
-    main = headers[max(headers, key=lambda name: (headers[name].score[0], len(sheets[name])))]
+    main = headers[max(headers, key=lambda name: (headers[name].roles, len(sheets[name])))]
     parts = {name: header for name, header in headers.items() if header.names == main.names}
     if len(parts) > 1:
         notes.say(f"sheets joined in order: {', '.join(map(quoted, parts))} (--sheet)")
-    others = [name for name, header in headers.items() if header.is_complete and name not in parts]
+    others = [name for name, header in headers.items() if header.is_certain and name not in parts]
     if others:
         notes.say(
             f"sheets with other columns, not read: {', '.join(map(quoted, others))} (--sheet)"
         )
-    return main, _rows([(sheets[name], header.data_index) for name, header in parts.items()])
+    return main, _rows([(sheets[name], header.data_position) for name, header in parts.items()])
 
 
 def _rows(parts: list[tuple[list[Row], int]]) -> Iterator[Rows]:
