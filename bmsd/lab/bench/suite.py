@@ -42,6 +42,7 @@ SUITES = {
     "papers_kalman": "bmsd.lab.bench.papers_kalman",
     "papers_learn": "bmsd.lab.bench.papers_learn",
     "daemon": "bmsd.lab.bench.daemon",
+    "replay": "bmsd.lab.bench.replay_cost",
 }
 """Each suite's module, imported only when it runs."""
 

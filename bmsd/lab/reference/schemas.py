@@ -64,9 +64,10 @@ def state_schema() -> Schema:
 
 def config_schema() -> Schema:
     choices = variants()
-    chosen = [model for models in choices.values() for model in models.values()]
+    used: list[type[BaseModel]] = [FileSettings, *TABLES.values()]
+    used += [model for models in choices.values() for model in models.values()]
     references, document = models_json_schema(
-        [(model, "validation") for model in (FileSettings, *TABLES.values(), *chosen)],
+        [(model, "validation") for model in used],
         schema_generator=Generator,
     )
     definitions: dict[str, Schema] = document["$defs"]
