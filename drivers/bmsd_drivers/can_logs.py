@@ -19,6 +19,9 @@ from bmsd_drivers.clocks import need_period
 
 _NO_STAMP = math.nan
 _MAX_LINE_CHARACTERS = 1000
+# A longer step back is a clock that was set.
+_LONGEST_DISORDER_S = 0.5
+_FEW_FRAMES = 20
 _TEXT_READERS = {".asc": can.ASCReader, ".csv": can.CSVReader, ".trc": can.TRCReader}
 _STAMP = r"(?:\((?P<stamp>[\d.]+|[\d-]{10} [\d:.]{8,})\)\s+)?"
 _ID = r"(?P<id>[0-9A-F]{3}|[0-9A-F]{8})"
@@ -34,20 +37,37 @@ _TEXT_FORMS = [
 ]
 
 
+class _LogClock:
+    def __init__(self) -> None:
+        self._latest_s = _NO_STAMP
+        self._frames = self._late_frames = 0
+
+    def step_s(self, stamp_s: float) -> float:
+        """Never negative, and frames that were logged out of order add no time."""
+        step_s = stamp_s - self._latest_s
+        self._frames += 1
+        self._late_frames += step_s < 0
+        if self._late_frames > max(_FEW_FRAMES, 0.75 * self._frames):
+            raise UserError(
+                "the time stamps do not advance, as with candump -td; record with candump -L"
+            )
+        if not -_LONGEST_DISORDER_S < step_s < 0:
+            self._latest_s = stamp_s
+        return step_s if step_s > 0 else 0.0
+
+
 def decode_log(
     path: Path, stream: BinaryIO, decoder: CanDecoder, period_s: float | None
 ) -> Iterator[Sample]:
     """`stream` is the file's content, already unpacked."""
-    time_s, stamp_before = 0.0, _NO_STAMP
+    time_s, clock = 0.0, _LogClock()
     for frame in _frames(path, stream, decoder.counters):
+        decoder.counters["frames"] += 1
         frame_key = frame.arbitration_id, frame.is_extended_id
         if frame_key not in decoder.frames:
             continue
         if math.isfinite(frame.timestamp):
-            # A clock that was set back must not take the time with it.
-            if frame.timestamp > stamp_before:
-                time_s += frame.timestamp - stamp_before
-            stamp_before = frame.timestamp
+            time_s += clock.step_s(frame.timestamp)
         elif frame_key == decoder.current_frame:
             time_s += need_period(period_s or decoder.cycle_s)
         yield from decoder.feed(frame, time_s)

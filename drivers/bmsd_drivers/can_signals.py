@@ -39,7 +39,7 @@ _PRESETS: dict[str, dict[str, Any]] = {
     "sma": _LOW_VOLTAGE,
     "victron": _LOW_VOLTAGE,
 }
-_UNIT_SCALES = {"mA": 1e-3, "mV": 1e-3}
+_MILLI_UNITS = ("mA", "mV")
 
 
 class Signal(Channel):
@@ -99,18 +99,26 @@ def load_dbc(path: Path) -> Database:
     if len(raw) > _MAX_DBC_BYTES:
         raise UserError(f"{path}: too large for a DBC file (the limit is {_MAX_DBC_BYTES:,} bytes)")
     # Names are ASCII; only comments and the degree sign depend on the code page.
-    text = raw.decode(marked_encoding(raw) or "cp1252", errors="replace")
+    text = re.sub(r"\r\n?", "\n", raw.decode(marked_encoding(raw) or "cp1252", errors="replace"))
     # Its warnings are about messages that nobody here asked for.
     logging.getLogger("cantools").setLevel(logging.ERROR)
     database = Database(strict=False)
     try:
-        database.add_dbc_string(re.sub(r"\r\n?", "\n", text))
+        database.add_dbc_string(text)
     except Exception as error:  # The parser has no one exception type.
-        cause = " ".join(str(error).split())[:160]
-        raise UserError(
-            f"{path}: not a valid DBC file ({cause}); correct or remove the lines at fault"
-        ) from None
+        raise UserError(f"{path}: not a valid DBC file: {_dbc_fault(error, text)}") from None
     return database
+
+
+def _dbc_fault(error: Exception, text: str) -> str:
+    if orphan := re.search(r"unused VAL_ entries in DBC:\s+(VAL_ \d+) (\w+)", str(error)):
+        line = text.count("\n", 0, max(text.find(f"{orphan[1]} {orphan[2]}"), 0)) + 1
+        return (
+            f"line {line} names values for {orphan[2]}, which no real message carries;"
+            f" delete the lines that begin with `{orphan[1]}`"
+        )
+    cause = "".join(filter(str.isprintable, " ".join(str(error).split())))
+    return f"{cause:.160}; correct or remove the lines at fault"
 
 
 @dataclass(frozen=True)
@@ -120,7 +128,7 @@ class _Binding:
     slot: Slot[Signal]
     message: Message
     name: str
-    scale: float
+    divisor: float
     low: float
     high: float
 
@@ -141,13 +149,13 @@ class _Binding:
             margin = 0 if signal.is_float else abs(signal.scale) / 2
             low, high = (signal.minimum or 0) - margin, (signal.maximum or 0) + margin
         is_calibrated = channel.model_fields_set & {"gain", "ntc"}
-        scale = 1.0 if is_calibrated else _UNIT_SCALES.get(signal.unit or "", 1.0)
-        return cls(slot, message, name, scale, low, high)
+        divisor = 1000 if signal.unit in _MILLI_UNITS and not is_calibrated else 1
+        return cls(slot, message, name, divisor, low, high)
 
     def reading(self, values: dict[str, Any]) -> float:
         value = number(values[self.name])
         flagged = any(values.get(flag) != 0 for flag in self.slot.channel.flags)
-        return value * self.scale if self.low <= value <= self.high and not flagged else math.nan
+        return value / self.divisor if self.low <= value <= self.high and not flagged else math.nan
 
 
 def _find_signal(database: Database, wanted: str) -> tuple[Message, str]:

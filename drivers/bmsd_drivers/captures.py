@@ -1,11 +1,13 @@
 """Recorded CAN traffic and raw serial bytes, played through the live sources' decoders."""
 
+import codecs
 import gzip
 import re
 import zlib
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
 from typing import BinaryIO, cast
 
@@ -13,6 +15,7 @@ from bmsd.driver import SourceSettings
 from bmsd.errors import UserError
 from bmsd.sample import Sample
 from bmsd.settings import blame
+from bmsd.text import marked_encoding
 from bmsd_drivers.lines import LineDecoder
 from bmsd_drivers.serial_link import ByteDecoder
 from bmsd_drivers.serial_source import SerialSettings
@@ -20,12 +23,15 @@ from bmsd_drivers.vedirect import BLOCK_END, VeDirectDecoder, VeDirectSettings
 
 _CHUNK_BYTES = 16_384
 _CAN_TEXT = re.compile(
-    rb"^\s*(\(.+\)\s+)?\w+\s+[0-9A-F]{3,8}(#|\s+\[\d+\] )|^[\d.]+ \d?R(11|29) |^LOGG|^base hex",
+    rb"^ *(\(.+\)\s+)?\w+\s+([RT]X \S \S\s+)?[0-9A-F]{3,8}(#|\s+\[\d+\] )"
+    rb"|^[\d.]+ \d?R(11|29) |\ALOGG|^base hex|^;\$FILEVERSION|\Atimestamp,arbitration_id",
     re.MULTILINE,
 )
 _BETWEEN_FILES_S = 1.0
 _COUNTER_NOTES = {
     "garbled": "garbled lines or blocks were skipped",
+    "unfinished": "last line was skipped: with no line end, it may be cut short",
+    "unchecked": "last block ends before its checksum, and was used unchecked",
     "other_lines": "lines that are not CAN data frames were skipped",
     "invalid_readings": "flagged or out-of-range readings were dropped",
     "incomplete": "currents came without a valid voltage",
@@ -58,6 +64,17 @@ def recognise(path: Path) -> SourceSettings | None:
             " source as --decode (the key `decode`)"
         )
     return None
+
+
+def _decode_bytes(stream: BinaryIO, decoder: ByteDecoder) -> Iterator[Sample]:
+    first = stream.read(_CHUNK_BYTES)
+    chunks: Iterator[bytes] = chain([first], iter(lambda: stream.read(_CHUNK_BYTES), b""))
+    # An editor or PowerShell has saved it as text.
+    if encoding := marked_encoding(first):
+        chunks = map(str.encode, codecs.iterdecode(chunks, encoding, "replace"))
+    for chunk in chunks:
+        yield from decoder.feed(chunk, None)
+    yield from decoder.finish()
 
 
 class CaptureReader:
@@ -95,15 +112,13 @@ class CaptureReader:
     def _decoded(self, path: Path, stream: BinaryIO) -> Iterator[Sample]:
         decode, count = self._decode, 0
         if isinstance(decode, SerialSettings | VeDirectSettings):
-            decoder: ByteDecoder = (
-                LineDecoder(decode, self._period_s)
-                if isinstance(decode, SerialSettings)
-                else VeDirectDecoder(self._period_s)
-            )
-            for chunk in iter(lambda: stream.read(_CHUNK_BYTES), b""):
-                samples = decoder.feed(chunk, None)
-                count += len(samples)
-                yield from samples
+            decoder: ByteDecoder = VeDirectDecoder(self._period_s)
+            if isinstance(decode, SerialSettings):
+                decoder = LineDecoder(decode, self._period_s)
+                decoder.restart(at_start=True)
+            for sample in _decode_bytes(stream, decoder):
+                count += 1
+                yield sample
             counters, cause = decoder.counters, decoder.complaint or "it holds no whole line"
         else:
             # Imported here so that playing anything else stays small.
@@ -117,6 +132,8 @@ class CaptureReader:
             counters = frames.counters
             lacking = frames.joiner.lacking(frames.joiner.current.time_s) or ["voltage_v"]
             cause = f"no frame has a valid {lacking[0]}; check its signal, id and range"
+            if not counters["frames"]:
+                cause = "no line is a CAN frame; record with candump -L"
         if count == 0:
             raise UserError(f"no samples: {cause}")
         self._note(path, counters)

@@ -7,6 +7,9 @@ TICK_S = 1e-6
 
 _COUNTER_SPANS = (2**16, 2**24, 2**30, 2**31, 2**32)
 _FROZEN_AFTER_S = 2.0
+# A stall makes one reading late. This many in a row mean stamps in a larger unit than declared.
+_CRAWLING_STEPS = 10
+_CRAWLING_PACE = 0.01
 
 
 class ArrivalClock:
@@ -40,7 +43,8 @@ class ArrivalClock:
 def need_period(period_s: float | None) -> float:
     if period_s is None:
         raise UserError(
-            "the capture has no time stamps; give the seconds between samples (period_s)"
+            "the capture has no time stamps; give the seconds between currents as --period-s"
+            " (the key `period_s`)"
         )
     return period_s
 
@@ -55,6 +59,8 @@ class DeviceClock:
         self._stamp_arrival_s: float | None = None
         self._last_s = 0.0
         self._step_s = 1.0
+        self._crawling_steps = 0
+        self._since_last_read_s = 0.0
 
     def time(self, stamp: float, arrival_s: float | None) -> tuple[float, bool]:
         """The time of a reading, and whether the stamps broke off before it."""
@@ -85,4 +91,10 @@ class DeviceClock:
             return next((step_s for step_s in wrapped if 0 < step_s <= longest_s), None)
         longest_s = 1e6 if waited_s is None else waited_s + max(5.0, 10 * self._step_s)
         step_s = change * self._unit_s
-        return step_s if 0 < step_s <= longest_s else None
+        self._since_last_read_s += step_s
+        if waited_s:
+            is_crawling = self._since_last_read_s < _CRAWLING_PACE * waited_s
+            self._crawling_steps = self._crawling_steps + 1 if is_crawling else 0
+            self._since_last_read_s = 0.0
+        keeps_pace = self._crawling_steps < _CRAWLING_STEPS
+        return step_s if keeps_pace and 0 < step_s <= longest_s else None

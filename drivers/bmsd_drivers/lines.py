@@ -113,6 +113,14 @@ class LineDecoder:
             self._sample(row, *self._device_clock.time(row[self._stamp], now_s)) for row in rows
         ]
 
+    def finish(self) -> list[Sample]:
+        last = self._pending.strip()
+        # These two show by themselves whether they are whole; `25.0` cut to `2` does not.
+        if last.startswith(b"{") or _CHECKSUM.fullmatch(last):
+            return self.feed(b"\n", None)
+        self.counters["unfinished"] += bool(last)
+        return []
+
     def _read(self, line: bytes) -> list[Values]:
         has_start, self._has_start = self._has_start, True
         if not line.strip():

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import time
 from abc import ABC, abstractmethod
 from collections import Counter
@@ -13,7 +14,10 @@ from bmsd.sample import Sample
 
 log = logging.getLogger(__name__)
 
-_UNUSABLE_BEFORE_WARNING = 10
+# A boot banner, or the first round of a pack's frames, is over sooner.
+_UNUSABLE_BEFORE_WARNING = 5
+_UNUSABLE_FOR_S = 2.0
+_GAPS_BEFORE_WARNING = 20
 
 
 class LinkLost(Exception):
@@ -29,7 +33,9 @@ class Link(ABC):
         self._backoff = Backoff(what, longest_s=2.0)
         self._has_emitted = False
         self._after_gap = False
+        self._gaps_in_a_row = 0
         self._unusable = 0
+        self._unusable_since_s = 0.0
         self._heard_s = 0.0
 
     async def run(self, emit: Emit) -> None:
@@ -52,13 +58,25 @@ class Link(ABC):
                 self.counters["reconnects"] += 1
                 sample = sample._replace(after_gap=True)
             self._has_emitted, self._after_gap, self._unusable = True, False, 0
+            self._gaps_in_a_row = self._gaps_in_a_row + 1 if sample.after_gap else 0
+            if self._gaps_in_a_row == _GAPS_BEFORE_WARNING:
+                log.warning(
+                    "%s: every sample follows a gap, so no charge is counted;"
+                    " check the time stamp's unit, or stale_after_s",
+                    self._what,
+                )
             self._backoff.succeeded()
             self._emit(sample)
 
     def _complain(self, cause: str) -> None:
         """Name the cause once when input keeps coming and none of it makes a sample."""
+        now_s = time.monotonic()
+        if self._unusable == 0:
+            self._unusable_since_s = now_s
         self._unusable += 1
-        if self._unusable == _UNUSABLE_BEFORE_WARNING:
+        has_lasted = now_s - self._unusable_since_s >= _UNUSABLE_FOR_S
+        if has_lasted and self._unusable >= _UNUSABLE_BEFORE_WARNING:
+            self._unusable_since_s = math.inf
             log.warning("%s: %s", self._what, cause)
 
     def _guarded(self, callback: Callable[[], None]) -> None:
@@ -71,7 +89,7 @@ class Link(ABC):
             self.connected = False
             self._ended.set_exception(error)
 
-    async def _until_lost(self, silence_s: float) -> None:
+    async def _until_lost(self, silence_s: float, awaited: str) -> None:
         """Wait for a callback to fail, or for `_heard_s` to grow old: some faults give no error."""
         self._heard_s = time.monotonic()
         self.connected = True
@@ -80,7 +98,7 @@ class Link(ABC):
             while not self._ended.done():
                 left_s = self._heard_s + silence_s - time.monotonic()
                 if left_s <= 0:
-                    raise LinkLost(f"nothing received for {silence_s:g} s")
+                    raise LinkLost(f"no {awaited} for {silence_s:g} s")
                 await asyncio.wait([self._ended], timeout=left_s)
             self._ended.result()
         finally:

@@ -136,9 +136,12 @@ class MqttLink(Link):
                 codes = await client.subscribe([(topic, 0) for topic in self._decoder.topics])
                 if any(code != 0 for code in codes):
                     raise LinkLost("the broker refused a subscription; check its access rules")
+                self.connected = True
                 await self._listen(client)
         except aiomqtt.MqttError as error:
             raise LinkLost(error) from None
+        finally:
+            self.connected = False
 
     async def _listen(self, client: aiomqtt.Client) -> None:
         decoder, joiner = self._decoder, self._decoder.joiner

@@ -86,11 +86,9 @@ class ReplaySettings(LogOptions, SourceSettings):
             # Building the live source checks the mapping against the DBC file and the pack.
             decode.create(battery)
             return CaptureReader(self.path, decode, self.period_s)
-        from bmsd.logs import reader
+        from bmsd.logs.reader import open_logs
 
-        if len(self.path) == 1 and not self.path[0].is_dir():
-            return reader.open_log(self.path[0], self)
-        return reader.open_logs(self.path, self)
+        return open_logs(self.path, self)
 
 
 class Replay:

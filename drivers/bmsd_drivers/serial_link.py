@@ -39,6 +39,9 @@ class ByteDecoder(Protocol):
     def feed(self, data: bytes, now_s: float | None) -> list[Sample]:
         """Decode bytes that arrived at `now_s`, which is None for a capture."""
 
+    def finish(self) -> list[Sample]:
+        """What can be saved of a record that the end of a capture cut short."""
+
 
 def open_port(path: Path, baud: int, exclusive: bool) -> serial.Serial:
     """Raises OSError."""
@@ -92,7 +95,7 @@ class SerialLink(Link):
         try:
             await self._begin(port)
             loop.add_reader(descriptor, self._guarded, lambda: self._read(descriptor))
-            await self._until_lost(self._silence_s)
+            await self._until_lost(self._silence_s, "data")
         finally:
             self._descriptor = None
             loop.remove_reader(descriptor)
@@ -117,7 +120,7 @@ class SerialLink(Link):
         self._heard_s = time.monotonic()
         garbled = self.counters["garbled"]
         samples = self._decoder.feed(data, self._heard_s)
-        for _ in range(self.counters["garbled"] - garbled):
+        if self.counters["garbled"] > garbled:
             self._complain(self._decoder.complaint)
         self._deliver(samples)
 

@@ -20,6 +20,8 @@ _BAUD = 19_200
 _PERIOD_S = 1.0
 _COLON, _LINE_FEED = b":\n"
 
+_Row = tuple[float, float, float]
+
 
 class VeDirectSettings(SourceSettings):
     port: LocalPath
@@ -42,6 +44,7 @@ class VeDirectDecoder:
         self._block = bytearray()
         self._in_hex_message = False
         self._has_start = at_start
+        self._was_sound = False
 
     def feed(self, data: bytes, now_s: float | None) -> list[Sample]:
         rows = []
@@ -57,18 +60,32 @@ class VeDirectDecoder:
             else:
                 self.counters["garbled"] += 1
                 self._block = bytearray([byte])
+        return self._samples(rows, now_s)
+
+    def finish(self) -> list[Sample]:
+        """Only for a capture, which never drives a charger: this block has no checksum."""
+        whole_fields = self._block[: self._block.rfind(b"\r\n") + 2]
+        rows = self._read_fields(whole_fields.strip()) if self._was_sound else []
+        self.counters["unchecked"] += len(rows)
+        return self._samples(rows, None)
+
+    def _samples(self, rows: list[_Row], now_s: float | None) -> list[Sample]:
         times_s = self._clock.spread(len(rows), now_s)
         return [
             make_sample(time_s, current_a, voltage_v, [temperature_c])
             for time_s, (current_a, voltage_v, temperature_c) in zip(times_s, rows, strict=True)
         ]
 
-    def _finish_block(self) -> list[tuple[float, float, float]]:
+    def _finish_block(self) -> list[_Row]:
         block, self._block = self._block[self._block.find(b"\r\n") :], bytearray()
         has_start, self._has_start = self._has_start, True
-        if sum(block) % 256:
+        self._was_sound = sum(block) % 256 == 0
+        if not self._was_sound:
             self.counters["garbled"] += has_start
             return []
+        return self._read_fields(block)
+
+    def _read_fields(self, block: bytearray) -> list[_Row]:
         pairs = [line.partition("\t") for line in block.decode("latin-1").split("\r\n")]
         fields = {label: value for label, _, value in pairs}
         if "V" not in fields:

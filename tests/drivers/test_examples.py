@@ -1,0 +1,28 @@
+"""The example configurations."""
+
+import pytest
+
+from bmsd.cli.check import command as check
+from bmsd.driver import source_names
+from bmsd.service.config import load_config
+from bmsd_drivers.lines import LineDecoder
+from tests.support import ROOT
+
+EXAMPLES = sorted((ROOT / "config").glob("*.toml"))
+
+
+@pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.name)
+def test_each_example_passes_the_check(path, capsys):
+    check(path)
+    assert "is valid" in capsys.readouterr().out
+
+
+def test_each_source_has_an_example():
+    assert {load_config(path).source_name for path in EXAMPLES} == set(source_names())
+
+
+def test_the_line_shown_in_the_adc_example_decodes_as_its_comments_say():
+    decoder = LineDecoder(load_config(ROOT / "config/serial-adc.toml").source)
+    [sample] = decoder.feed(b"\n120400,498,677,512\n", 0.0)
+    expected = ((498 / 1023 * 5 - 2.5) / 0.1, 677 / 1023 * 5 * 4, 25)
+    assert sample[1:4] == pytest.approx(expected, rel=0.002)
