@@ -2,11 +2,17 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from bmsd.cell.interface import Drive
 from bmsd.cell.model import EscModel
 from bmsd.cell.parameters import Cell
 
 HORIZON_S = 10.0
+# Some is left for the model's error.
+_USED_MARGIN = 0.9
+_ROUNDS = 3
+_END_SOC = 0.05
 
 
 class CellCondition(NamedTuple):
@@ -25,13 +31,27 @@ def bearable_current_a(
     `direction` is +1 to charge and −1 to discharge; the result is a magnitude.
     """
     temperature_c, scale = drive.temperature_c, condition.resistance_scale
-    soc = min(max(condition.soc + 2 * direction * condition.soc_sigma, 0.0), 1.0)
-    instant_ohm = scale * float(model.resistance_ohm(condition.soc, temperature_c, 0.0))
-    horizon_ohm = scale * float(model.resistance_ohm(soc, temperature_c, HORIZON_S))
+    # A wide σ, as on LFP's plateau, does not reach the very ends: there the voltage would tell.
+    lowest, highest = min(condition.soc, _END_SOC), max(condition.soc, 1 - _END_SOC)
+    soc = min(max(condition.soc + 2 * direction * condition.soc_sigma, lowest), highest)
     limit_v = cell.max_v if direction > 0 else cell.min_v
+    rested = model.rest_state(np.array(soc))
+    rested_v = float(model.ocv_v(soc, temperature_c))
+
+    def swing_v(duration_s: float, current_a: float) -> float:
+        step = Drive(duration_s, current_a, temperature_c)
+        return scale * (float(model.measure(model.propagate(rested, step), step)) - rested_v)
+
     # Polarisation in this direction stays, and polarisation in the other is not counted on.
-    unloaded_v = condition.voltage_v - instant_ohm * drive.current_a
-    rested_v = float(model.ocv_v(condition.soc, temperature_c))
-    margin_v = min(direction * (limit_v - unloaded_v), direction * (limit_v - rested_v))
-    room = 1 - condition.soc if direction > 0 else condition.soc
-    return max(0.0, min(margin_v / horizon_ohm, room * cell.capacity_ah * 3600 / HORIZON_S))
+    unloaded_v = condition.voltage_v - swing_v(0.0, drive.current_a)
+    margin_v = _USED_MARGIN * min(direction * (limit_v - v) for v in (unloaded_v, rested_v))
+    room = 1 - soc if direction > 0 else soc
+    most_a = room * cell.capacity_ah * 3600 / HORIZON_S
+    if margin_v <= 0 or most_a <= 0:
+        return 0.0
+    # The swing is not linear in the current, so the estimate is rescaled a few times.
+    current_a = min(cell.capacity_ah, most_a)
+    for _ in range(_ROUNDS):
+        used_v = max(direction * swing_v(HORIZON_S, direction * current_a), 1e-9)
+        tried_a, current_a = current_a, min(current_a * margin_v / used_v, most_a)
+    return min(tried_a, current_a)

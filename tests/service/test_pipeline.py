@@ -46,10 +46,11 @@ def test_cell_voltages_may_come_late_and_pause():
 
 
 def test_a_small_current_from_a_large_bank_is_counted_in_full():
-    bank = Pipeline(Battery(load := CELL.resized(280)), Estimation.named("coulomb", soc0=0.5))
+    cell = CELL.resized(280).model_copy(update={"self_discharge_per_month": 0.0})
+    bank = Pipeline(Battery(cell), Estimation.named("coulomb", soc0=0.5))
     estimate = run(bank, (Sample(i / 10, -0.05, 3.7, 25.0) for i in range(6001)))
     assert bank.health().charge_out_ah == pytest.approx(0.05 / 6)
-    assert 0.5 - estimate.soc == pytest.approx(0.05 / 6 / load.capacity_ah, rel=0.05)
+    assert 0.5 - estimate.soc == pytest.approx(0.05 / 6 / 280, rel=1e-6)
 
 
 def test_one_wild_reading_is_gated_and_counted_but_a_lasting_one_is_believed():
