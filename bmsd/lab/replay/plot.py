@@ -1,16 +1,13 @@
 """The picture of a replay: SOC with its band, voltage, and current."""
 
-import io
 from pathlib import Path
 
 import numpy as np
 
-from bmsd.errors import UserError
-from bmsd.files import write_atomically
+from bmsd.lab.figure import new_figure, save_figure
 from bmsd.lab.replay.rows import Row
 
 _MAX_POINTS = 20_000
-_FORMATS = ("png", "svg", "pdf")
 
 
 class ReplayPlot:
@@ -18,14 +15,7 @@ class ReplayPlot:
 
     def __init__(self, path: Path, title: str) -> None:
         self._path, self._title = path, title
-        self._format = path.suffix.lower().removeprefix(".")
-        if self._format not in _FORMATS:
-            raise UserError(f"{path}: end the plot's name in .png, .svg or .pdf")
-        try:
-            from matplotlib.figure import Figure
-        except ImportError:
-            raise UserError("--plot needs Matplotlib; install bmsd with its `plot` extra") from None
-        self._figure = Figure(figsize=(10, 7.5), layout="constrained")
+        self._figure = new_figure(path)
         self._rows: list[Row] = []
         self._seen, self._stride = 0, 1
 
@@ -71,7 +61,4 @@ class ReplayPlot:
             panel.grid(alpha=0.3)
         for panel in (axes[0], axes[-2]):
             panel.legend(loc="best", ncols=3)
-
-        image = io.BytesIO()
-        self._figure.savefig(image, format=self._format, dpi=100)
-        write_atomically(self._path, image.getvalue())
+        save_figure(self._figure, self._path)
