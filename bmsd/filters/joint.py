@@ -82,16 +82,16 @@ class ResistanceModel:
         joined[..., -1] = last
         return joined
 
-    def noise(self, inner: Noise, resistance_noise: Array) -> Noise:
+    def noise(self, inner: Noise, levels: Levels) -> Noise:
         """The cell's noise, for this model. What is left out of the model is voltage error."""
         left_out_v = 0.0
         if not self._keeps_dynamics:
             left_out_v = (self.pulse_v(3600.0, ROOM_C) - self.pulse_v(0.0, ROOM_C)) / 2
         return Noise(
             scale=self._joined(inner.scale, self.room_ohm),
-            drift=self._joined(inner.drift, (resistance_noise * self.room_ohm) ** 2),
+            drift=self._joined(inner.drift, (levels["resistance_noise"] * self.room_ohm) ** 2),
             scatter=self._joined(inner.scatter, 0.0),
-            voltage_variance=inner.voltage_variance + left_out_v**2,
+            voltage_variance=inner.voltage_variance + (levels["voltage_noise"] * left_out_v) ** 2,
             voltage_memory_s=inner.voltage_memory_s,
         )
 
@@ -137,18 +137,18 @@ class JekfSettings(KalmanSettings):
     """The σ that the resistance gains in one second, as a share of its value at 25 °C."""
 
     def build(self, model: Model, capacity_ah: float, noise: Noise) -> KalmanFilter:
-        return self._on(model, capacity_ah, noise, np.array(self.resistance_noise))
+        levels = {name: np.array(getattr(self, name)) for name in self.TUNABLE}
+        return self._on(model, capacity_ah, noise, levels)
 
     def _create(self, cell: Cell, levels: Levels) -> KalmanFilter:
         model = EscModel(cell)
-        noise = cell_noise(model, levels)
-        return self._on(model, cell.capacity_ah, noise, levels["resistance_noise"])
+        return self._on(model, cell.capacity_ah, cell_noise(model, levels), levels)
 
     def _on(
-        self, cell_model: Model, capacity_ah: float, noise: Noise, resistance_noise: Array
+        self, cell_model: Model, capacity_ah: float, noise: Noise, levels: Levels
     ) -> KalmanFilter:
         model = ResistanceModel(cell_model, capacity_ah, keeps_dynamics=self.circuit == "cell")
-        return self._filter(model, capacity_ah, model.noise(noise, resistance_noise))
+        return self._filter(model, capacity_ah, model.noise(noise, levels))
 
     def _filter(self, model: ResistanceModel, capacity_ah: float, noise: Noise) -> KalmanFilter:
         return JointFilter(model, capacity_ah, noise)

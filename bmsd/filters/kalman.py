@@ -20,6 +20,8 @@ NARROWEST_SIGMA = 1e-6
 NO_GUESS_SIGMA = 100.0
 UNKNOWN_STATE_SHARE = 0.3
 """The σ of a state whose history is unknown, as a share of its scale."""
+PAST_LOAD_C = 0.3
+"""The σ of the C-rate before a start is that of the first sample, up to this."""
 # NumPy converts a plain float anew in every call, which costs as much as the call.
 _EMPTY, _FULL = np.zeros(1), np.ones(1)
 
@@ -67,6 +69,7 @@ class KalmanFilter:
             self._assume(0.5, NO_GUESS_SIGMA, drive.temperature_c)
         else:
             self._assume(soc_guess, GUESS_SIGMA, drive.temperature_c)
+        self.place(self._state, self.covariance + self._past_load_covariance(drive))
         self._search(drive, voltage_v)
 
     def step(self, drive: Drive, voltage_v: Array) -> None:
@@ -120,6 +123,13 @@ class KalmanFilter:
 
     def _unknown_variance(self) -> Array:
         return (UNKNOWN_STATE_SHARE * self.noise.scale) ** 2
+
+    def _past_load_covariance(self, drive: Drive) -> Array:
+        """One past load moves all relaxing states the same way, so their voltages add up."""
+        c_rate = min(abs(drive.current_a) / self.capacity_ah, PAST_LOAD_C)
+        relaxed = 1 - self.model.transition(Drive(3600.0, self.capacity_ah, ROOM_C))
+        moved = c_rate * relaxed * self.noise.scale
+        return np.outer(moved, moved)
 
     def _assume(self, soc: float | Array, sigma: float, temperature_c: float) -> None:
         """Forget everything: a relaxed cell, give or take an unknown history."""

@@ -12,6 +12,9 @@ GRID = np.linspace(0.0, 1.0, 401)
 REACH_SIGMAS = 6.0
 FULL_SHARE = 0.1
 """The chance that a battery of unknown SOC is full, since that is where chargers leave it."""
+WIDEST_SPREAD = 2.0
+"""Times the median σ of the voltage. On a cliff of the curve, the straight line through the other
+states would explain any voltage at all."""
 
 
 def search_soc(
@@ -40,15 +43,16 @@ def search_soc(
     spread = (cross * jacobian).sum(-1) + voltage_variance[:, None]
     # A voltage that no SOC explains says "full" or "empty", and no more than that.
     explained_v = np.clip(voltage_v, expected_v.min(-1), expected_v.max(-1))
-    surprise = (explained_v[:, None] - expected_v) / np.sqrt(spread)
+    miss_v = explained_v[:, None] - expected_v
 
-    log_weight = -0.5 * (offset**2 / variance + surprise**2 + np.log(spread))
+    believed = np.minimum(spread, WIDEST_SPREAD**2 * np.median(spread, -1, keepdims=True))
+    log_weight = -0.5 * (offset**2 / variance + miss_v**2 / believed + np.log(believed))
     log_weight[:, -1] += np.where(high[:, 0] == 1, np.log(FULL_SHARE * len(GRID)), 0)
     weight = np.exp(log_weight - log_weight.max(-1, keepdims=True))
     weight /= weight.sum(-1, keepdims=True)
 
     pull = cross / np.sqrt(spread)[..., None]
-    points += pull * surprise[..., None]
+    points += cross * (miss_v / spread)[..., None]
     mean = (weight[..., None] * points).sum(1)
     apart = points - mean[:, None]
     mixed = remaining + (apart.mT * weight[:, None]) @ apart - (pull.mT * weight[:, None]) @ pull

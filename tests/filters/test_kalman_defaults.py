@@ -60,6 +60,25 @@ def test_a_start_on_the_plateau_of_lfp_is_unsure(name):
 
 
 @kalman_filter
+@pytest.mark.parametrize("guess", [0.1, 0.5])
+def test_a_cold_full_lfp_cell_is_not_taken_for_an_empty_one(name, guess):
+    estimator = find_filter(name)().create(LFP)
+    estimator.start(Drive(0.0, 0.0, 0.0), np.array([3.54]), guess)
+    assert estimator.state[0, 0] > 0.98
+
+
+@kalman_filter
+@pytest.mark.parametrize("c_rate", [-0.5, 0.5])
+def test_a_start_long_into_a_load_holds_the_truth_within_its_band(name, c_rate):
+    model, drive = EscModel(NMC), Drive(1800.0, c_rate * NMC.capacity_ah, 25.0)
+    state = model.propagate(model.rest_state(np.array([0.5 - c_rate / 2])), drive)
+    estimator = find_filter(name)().create(NMC)
+    estimator.start(drive._replace(dt_s=0.0), model.measure(state, drive), None)
+    estimate, sigma = soc_and_sigma(estimator)
+    assert abs(estimate - 0.5) < 2 * sigma < 0.25
+
+
+@kalman_filter
 def test_a_280_ah_cell_is_estimated_as_a_small_one_is(name):
     results = []
     for capacity_ah in (1.1, 280.0):
