@@ -7,8 +7,8 @@ from typing import Annotated, Any, get_args
 
 import typer
 
+from bmsd.cli.options import from_flags
 from bmsd.logs.options import LogOptions
-from bmsd.settings import validate
 
 
 def with_log_options(command: Callable[..., None]) -> Callable[..., None]:
@@ -21,7 +21,7 @@ def with_log_options(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def with_flags(**arguments: Any) -> None:
         given = {name: arguments.pop(name) for name in LogOptions.model_fields}
-        command(**arguments, log_options=validate(LogOptions, given))
+        command(**arguments, log_options=from_flags(LogOptions, **given))
 
     # Typer builds the command line from these two.
     with_flags.__dict__["__signature__"] = signature.replace(parameters=parameters)

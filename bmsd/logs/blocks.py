@@ -27,7 +27,7 @@ class RawLog:
     layout: Layout
     blocks: Iterator[Block]
     start: Callable[[], datetime | None]
-    """The date of the first row, as far as the rows read so far tell."""
+    """As far as the rows read so far tell: the date at 0 of a text time, else of the first row."""
     time_in_seconds: bool = False
     """The time was text, such as a date, and is already converted."""
 

@@ -58,21 +58,34 @@ def read_log(path: Path | str, options: LogOptions = _AUTOMATIC) -> Log:
     """Read one log, or a recorder's folder, into memory."""
     chain = Chain([path], options, whole=True)
     first = chain.first
-    block = gather(chain.blocks(), MAX_WHOLE_ROWS, first.notes, "a whole log", "split the file")
+    kept = map(_for_whole_log, chain.blocks())
+    block = gather(kept, MAX_WHOLE_ROWS, first.notes, "a log in memory", "split the file")
+    notes = chain.notes()
+    known = np.isfinite(block["temperature"])
+    temperature_c = block["temperature"] if known.any() else None
+    if known.any() and not known.all():
+        temperature_c = np.interp(block["time"], block["time"][known], block["temperature"][known])
+        notes.append("the temperature is interpolated across the files that have none")
     return Log(
         name=Path(path).name,
         time_s=block["time"],
         current_a=block["current"],
         voltage_v=block["voltage"],
-        temperature_c=block.get("temperature"),
+        temperature_c=temperature_c,
         after_gap=block["gap"],
         counter_ah=net_counter_ah(block),
-        notes=chain.notes(),
-        temperature_kind=first.layout.temperature_kind if "temperature" in block else None,
+        notes=notes,
+        temperature_kind=(first.layout.temperature_kind or "cell") if known.any() else None,
         step=_indices(block, "step"),
         cycle=_indices(block, "cycle"),
         start=first.date_at(0.0),
     )
+
+
+def _for_whole_log(block: Block) -> Block:
+    """The same roles in every block: a recorder's files may differ in their optional columns."""
+    kept = {role: block[role] for role in block.keys() - {"cell", "sensor", "supply", "done"}}
+    return {"temperature": np.full(size(block), np.nan)} | kept
 
 
 def _indices(block: Block, role: str) -> NDArray[np.int64] | None:

@@ -72,13 +72,13 @@ class Stream:
         head, blocks = look_ahead(self._units.convert(blocks), 0)
         if layout.is_recording and not self._whole:
             return _recorded(blocks, self._options.positive_current == "discharge")
-        if raw.time_in_seconds and raw.start():
+        if raw.time_in_seconds:
             self._first_s = float(head["time"][0])
         blocks = _with_cells(head, blocks, notes)
         blocks = _with_direction(head, blocks, self._options, notes)
         blocks = _with_temperature(head, blocks, notes)
-        wraps = raw.time_in_seconds and not raw.start()
-        blocks = Timeline(head, notes, step_clock=step_clock, wraps=wraps).straighten(blocks)
+        timeline = Timeline(head, notes, step_clock=step_clock, wraps=raw.time_in_seconds)
+        blocks = timeline.straighten(blocks)
         head, blocks = look_ahead(blocks, self._look_ahead_bytes / 2)
         return orient(head, blocks, self._options.positive_current, layout.fixes_sign, notes)
 

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from datetime import datetime
+from datetime import datetime, timedelta
 from itertools import chain, compress, islice
 from operator import itemgetter, not_
 from typing import Any, NamedTuple
@@ -127,6 +127,9 @@ class _Table:
             self.clock = Clock(options, notes, self._stamps(spread))
         dates = (first_date(self._sample[index], options, notes) for index in clocks)
         self._date = next(filter(None, dates), None)
+        if self._date and self.clock:
+            first_s = self.clock.seconds(self._stamps(first.cells[:1]), first.lines)[0]
+            self._date = self._date - timedelta(seconds=first_s) if 0 <= first_s < 1e9 else None
 
     def start(self) -> datetime | None:
         return (self.clock and self.clock.start()) or self._date

@@ -116,7 +116,7 @@ class Timeline:
             return max(now_s, 0.0)
         for face_s in _CLOCK_FACES_S if self._wraps else ():
             if 0 <= now_s + face_s - before_s <= longest_s and before_s - now_s > face_s / 2:
-                self._notes.count("turns of the clock, such as midnight", line)
+                self._notes.count("turns of the clock, such as midnight or winter time", line)
                 return now_s + face_s - before_s
         self._notes.count("steps back in time, each taken as a gap", line)
         block["gap"][index] = True
