@@ -125,6 +125,18 @@ class EscModel:
             ocv_v, hysteresis_v, voltage_v - ocv_v - hysteresis_v, slopes[..., 0], jacobian
         )
 
+    def elements(self, state: Array, drive: Drive) -> tuple[Array, Array]:
+        """The tables' values and what multiplies each, (..., columns): they sum to the voltage.
+
+        The columns follow the states, with the OCV in SOC's place; the instant branches come last.
+        """
+        segments, to_surface = self._at_temperature(round(drive.temperature_c * STEPS_PER_K))
+        return self._read(segments, state @ to_surface)[0], self._inputs(state, drive.current_a)
+
+    def to_surface(self, temperature_c: float) -> Array:
+        """(n,): `state @ to_surface` is the SOC at which the tables are read."""
+        return self._at_temperature(round(temperature_c * STEPS_PER_K))[1]
+
     def ocv_v(self, soc: Array | float, temperature_c: float) -> Array:
         return self._look_up(np.asarray(soc), temperature_c)[0][..., 0]
 
