@@ -16,7 +16,7 @@ from bmsd.settings import Settings
 
 CUT_ABOVE_LIMIT_V = 0.015
 """For each cell. Too sudden to regulate away, as when a load goes off: the duty is cut."""
-_SUPPLY_MARGIN_V = 0.3
+_NUDGE = 0.02
 
 
 class SavedCharger(Settings):
@@ -34,6 +34,9 @@ class Charger:
         self._profile = Profile(limits)
         self._regulator = Regulator(limits)
         self._sensors = SensorCheck(limits)
+        self._surge_a = min(SURGE * limits.settings.current_a, limits.battery.max_charge_a)
+        self._cut_v = CUT_ABOVE_LIMIT_V * limits.battery.series
+        self._wanted_a = 0.0
         self._sensors_allow = False
         self._has_supply = True
         self._is_held = True
@@ -55,19 +58,24 @@ class Charger:
 
     def observe(self, reading: Reading) -> dict[str, float]:
         """Take in what the last duty did. Returns the quantities that protection watches."""
-        sensors, duty = self._sensors, self._regulator.duty
-        has_current = sensors.sees_current(reading)
+        sensors, is_saturated = self._sensors, self._regulator.is_saturated
+        is_on = self._regulator.duty > 0
+        is_charging = is_on and sensors.sees_current(reading)
         if reading.is_sound:
-            self._sensors_allow = sensors.allows_charging(reading, duty, self._profile.setpoint_a)
-            self._profile.count(reading, is_charging=duty > 0 and not self._is_dry(has_current))
-        if duty > 0 and reading.current_a > self._surge_a:
+            sensors.track_frozen(reading, should_move=is_charging or is_saturated)
+            if is_on:
+                self._sensors_allow = sensors.while_on(reading, self._wanted_a, is_saturated)
+            else:
+                self._sensors_allow = sensors.while_off(reading)
+            self._profile.count(reading, is_charging, self.current_limit_a)
+        if is_on and reading.current_a > self._surge_a:
             sensors.note_surge()
         progress = self._profile.progress
         return {
             "frozen_s": sensors.frozen_s,
-            "frozen_soc": sensors.frozen_soc,
-            "no_current": self._is_dry(has_current),
-            "idle_current_a": reading.current_a if duty == 0 else 0.0,
+            "stuck_voltage": sensors.is_voltage_stuck,
+            "no_current": is_saturated and not is_charging,
+            "idle_current_a": 0.0 if is_on else reading.current_a,
             "wrong_current_sign": sensors.wrong_sign_strikes,
             "dead_current_sensor": sensors.dead_sensor_strikes,
             "start_surges": sensors.surge_strikes,
@@ -78,26 +86,28 @@ class Charger:
 
     def regulate(self, reading: Reading, estimate: Estimate) -> None:
         """Set the duty. Only for a sound reading on which protection allows charging."""
-        margin_v = 0.0 if self._has_supply else _SUPPLY_MARGIN_V
-        needed_v = self.limits.lowest_supply_v(reading.voltage_v) + margin_v
-        self._has_supply = math.isnan(reading.supply_v) or reading.supply_v >= needed_v
+        sensors, regulator = self._sensors, self._regulator
+        self._has_supply = self._supply_suffices(reading)
         if not (self._enabled and self._has_supply and self.current_limit_a > 0):
             self.hold()
             return
         self._is_held = False
         wanted_a = self._profile.wanted_a(
-            reading, estimate, self.soc_target, self.current_limit_a, self._regulator.is_saturated
+            reading,
+            estimate,
+            self.soc_target,
+            self.current_limit_a,
+            is_starved=regulator.is_saturated,
+            offset_a=max(sensors.rest_a, 0.0),
         )
         headroom_v = self._profile.headroom_v(reading)
-        if (
-            wanted_a is None
-            or not self._sensors_allow
-            or reading.current_a > self._surge_a
-            or headroom_v < -CUT_ABOVE_LIMIT_V * self.limits.battery.series
-        ):
-            self._regulator.stop()
-        else:
-            self._regulator.step(reading, wanted_a, headroom_v, self._sensors.rest_a)
+        is_overshoot = reading.current_a > self._surge_a or headroom_v < -self._cut_v
+        if wanted_a is None or is_overshoot or not self._sensors_allow:
+            regulator.stop()
+            return
+        self._wanted_a = self._nudged_a(reading, wanted_a)
+        output_a = reading.current_a - sensors.rest_a if sensors.sees_current(reading) else 0.0
+        regulator.step(reading, self._wanted_a, headroom_v, output_a)
 
     def hold(self) -> None:
         """Duty 0 now. The charge goes on later from where it was, with a soft start."""
@@ -157,7 +167,8 @@ class Charger:
         most_a = self._settings.current_a
         if not 0 <= current_a <= most_a:
             raise UserError(
-                f"the current limit must be from 0 to the configured {most_a:g} A, not {current_a:g}"
+                f"the current limit must be from 0 to the configured {most_a:g} A,"
+                f" not {current_a:g}"
             )
         self._current_limit_a = current_a
         if current_a == 0:
@@ -184,12 +195,21 @@ class Charger:
         self._soc_target, self._current_limit_a = saved.soc_target, saved.current_limit_a
         self._profile.progress = Progress(**saved.progress.model_dump())
 
-    @property
-    def _surge_a(self) -> float:
-        return min(SURGE * self._settings.current_a, self.limits.battery.max_charge_a)
+    def _supply_suffices(self, reading: Reading) -> bool:
+        """A weak supply may sag once it is loaded, but must be whole for a start."""
+        needed_v = self.limits.lowest_supply_v(reading.voltage_v)
+        if self._regulator.duty == 0:
+            needed_v = max(needed_v, self.limits.weakest_supply_v)
+        elif self._sensors.sees_current(reading):
+            needed_v = reading.voltage_v
+        return math.isnan(reading.supply_v) or reading.supply_v >= needed_v
 
-    def _is_dry(self, has_current: bool) -> bool:
-        return self._regulator.is_saturated and not has_current
+    def _nudged_a(self, reading: Reading, wanted_a: float) -> float:
+        """A coarse sensor stands still at the setpoint. Ease off until it shows that it lives."""
+        is_still = self._sensors.frozen_s > self.limits.battery.stuck_s / 3
+        if is_still and reading.current_a > wanted_a - self.limits.current_floor_a:
+            return min(wanted_a, reading.current_a) - _NUDGE * self._settings.current_a
+        return wanted_a
 
     def _allow_new_charge(self) -> None:
         if self._profile.progress.step == "done":

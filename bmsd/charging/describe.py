@@ -41,7 +41,7 @@ def _charge_rows(limits: ChargeLimits) -> list[tuple[str, str]]:
     if settings.profile == "five-stage":
         end = "the end of stage 5"
     if settings.soc_target < 1:
-        end = f"SOC + {settings.sigma_margin:g}σ = {settings.soc_target:g}, or {end}"
+        end = f"SOC {settings.soc_target:g} (earlier while σ is wide), or {end}"
     precharge = f"{limits.precharge_current_a:.3g} A below {limits.precharge_cell_v:g} V a cell"
     return [
         ("charge", f"{settings.profile}, {settings.current_a:g} A up to {limits.voltage_v:g} V"),

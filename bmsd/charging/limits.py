@@ -17,6 +17,9 @@ _LEAST_DERATED_SHARE = 0.2
 _HIGHEST_C_RATE = 10.0
 # The best power cells have about this resistance for each ampere-hour.
 _LEAST_CELL_OHM_AH = 0.02
+# Converter and wires. Those for a high current are thicker.
+_LEAST_WIRING_OHM = 0.02
+_LEAST_WIRING_DROP_V = 0.06
 
 
 class _Chemistry(NamedTuple):
@@ -73,6 +76,7 @@ class ChargeLimits:
     max_charge_ah: float
     min_loop_ohm: float
     current_floor_a: float
+    weakest_supply_v: float
 
     def lowest_supply_v(self, battery_v: float) -> float:
         """Below this the converter cannot reach the battery's voltage."""
@@ -132,6 +136,7 @@ def charge_limits(
     chemistry = _CHEMISTRIES[battery.cell.chemistry]
     capacity_ah, current_a = battery.capacity_ah, charger.current_a
     least_pack_ohm = _LEAST_CELL_OHM_AH * battery.series / capacity_ah
+    least_wiring_ohm = min(_LEAST_WIRING_OHM, _LEAST_WIRING_DROP_V / current_a)
     limits = ChargeLimits(
         settings=charger,
         battery=protected,
@@ -142,9 +147,10 @@ def charge_limits(
         precharge_current_a=charger.precharge_current_a or min(capacity_ah / 10, current_a),
         max_time_h=charger.max_time_h or 2 + 3 * capacity_ah / current_a,
         max_charge_ah=charger.max_charge_ah or 1.3 * capacity_ah,
-        min_loop_ohm=charger.min_loop_ohm or max(0.02, 0.01 + least_pack_ohm),
+        min_loop_ohm=charger.min_loop_ohm or least_wiring_ohm + least_pack_ohm,
         current_floor_a=charger.current_floor_a
         or min(max(0.03 * capacity_ah, current_a / 10), current_a / 4),
+        weakest_supply_v=(1 - charger.supply_tolerance) * charger.supply_v,
     )
     _check_voltages(limits)
     _check_currents(limits)

@@ -16,10 +16,13 @@ STAGE_SHARES = (1.0, 0.5, 0.4, 0.3, 0.2)
 FULL_HOLD_S = 30.0
 _STAGE_HOLD_S = 2.0
 _SMOOTHING_S = 3.0
+_SLOWEST_PACE = 0.2
 _PRECHARGE_HYSTERESIS_V = 0.05
 _NEARLY_FULL_SOC = 0.99
 # Less than this share of capacity is no charge worth waiting after.
 _TRIFLE = 0.005
+TARGET_TOLERANCE = 0.015
+"""How far the top of the estimate's band may pass an SOC target."""
 
 Step = Literal["waiting", "precharge", "constant_current", "constant_voltage", "done"]
 
@@ -78,7 +81,7 @@ class Profile:
         cell_v = (self._battery.max_cell_v - reading.highest_cell_v) * self._battery.series
         return cell_v if cell_v < pack_v else pack_v
 
-    def count(self, reading: Reading, is_charging: bool) -> None:
+    def count(self, reading: Reading, is_charging: bool, current_limit_a: float) -> None:
         """Keep the time and the charge that this charge has used."""
         progress, capacity_ah = self.progress, self._battery.capacity_ah
         if progress.step in ("waiting", "done"):
@@ -89,7 +92,10 @@ class Profile:
         progress.charge_ah = max(0.0, progress.charge_ah + added_ah)
         if progress.step == "precharge":
             progress.precharge_ah = max(0.0, progress.precharge_ah + added_ah)
-        progress.time_s += reading.dt_s if is_charging else 0.0
+        if is_charging:
+            # A charge that a command or the temperature slows down gets more time.
+            pace = min(current_limit_a, self._derated_a(reading)) / self._settings.current_a
+            progress.time_s += reading.dt_s * max(pace, _SLOWEST_PACE)
         progress.peak_charge_ah = max(progress.peak_charge_ah, progress.charge_ah)
         if progress.peak_charge_ah - progress.charge_ah > self._settings.restart_drop * capacity_ah:
             # The battery was used meanwhile, as on a solar pack each night: this is a new charge.
@@ -102,11 +108,17 @@ class Profile:
         soc_target: float,
         current_limit_a: float,
         is_starved: bool,
+        offset_a: float,
     ) -> float | None:
-        """The current for the regulator to aim at; None when the charge is over."""
+        """The current for the regulator to aim at; None when the charge is over.
+
+        `is_starved`: the supply cannot give more. `offset_a` of the current is not the charger's.
+        """
+        soc = estimate.fullest_soc
+        doubt = self._settings.sigma_margin * estimate.fullest_soc_sigma
         # Full is a matter of voltage and current. Any lower target must allow for doubt.
-        margin = self._settings.sigma_margin if soc_target < 1 else 0.0
-        soc = estimate.fullest_soc + margin * estimate.fullest_soc_sigma
+        if soc_target < 1:
+            soc += max(doubt - TARGET_TOLERANCE, 0.0)
         if self.progress.step == "done":
             if soc >= min(self.progress.restart_below_soc, soc_target):
                 return None
@@ -114,18 +126,17 @@ class Profile:
 
         headroom_v = self.headroom_v(reading)
         self._choose_step(reading)
-        steady_a = min(self._step_current_a(reading), current_limit_a)
+        steady_a = min(self._step_current_a(), self._derated_a(reading), current_limit_a)
         # Near the limit the current falls in proportion to the headroom, and is 0 at the limit.
         excess_v = headroom_v - self._taper_ohm * max(reading.current_a, 0.0)
         tapered_a = reading.current_a + excess_v / (self._taper_ohm + self._limits.min_loop_ohm)
         wanted_a = min(steady_a, tapered_a)
         self._smooth(reading, headroom_v, max(wanted_a, 0.0))
 
-        surely_soc = estimate.fullest_soc - self._settings.sigma_margin * estimate.fullest_soc_sigma
         at_target = soc_target < 1 and soc >= soc_target
-        filled_slowly = is_starved and surely_soc >= _NEARLY_FULL_SOC
+        filled_slowly = is_starved and estimate.fullest_soc - doubt >= _NEARLY_FULL_SOC
         self.progress.timed_out = self.progress.time_s >= 3600 * self._limits.max_time_h
-        is_full = self._advance(reading.dt_s, steady_a)
+        is_full = self._advance(reading.dt_s, steady_a, offset_a)
         if is_full or at_target or filled_slowly or self.progress.timed_out:
             self._finish(min(soc, soc_target), by_estimate=at_target)
             return None
@@ -144,13 +155,15 @@ class Profile:
         elif progress.step in ("waiting", "precharge"):
             progress.step = "constant_current"
 
-    def _step_current_a(self, reading: Reading) -> float:
-        current_a = self._settings.current_a
-        allowed_a = current_a * self._battery.derating(reading.coldest_c, reading.hottest_c)
+    def _step_current_a(self) -> float:
         if self.progress.step == "precharge":
-            return min(allowed_a, self._limits.precharge_current_a)
+            return self._limits.precharge_current_a
         share = STAGE_SHARES[self.progress.stage] if self._has_stages else 1.0
-        return min(allowed_a, share * current_a)
+        return share * self._settings.current_a
+
+    def _derated_a(self, reading: Reading) -> float:
+        share = self._battery.derating(reading.coldest_c, reading.hottest_c)
+        return share * self._settings.current_a
 
     def _smooth(self, reading: Reading, headroom_v: float, wanted_a: float) -> None:
         if math.isnan(self._smooth_headroom_v):
@@ -161,7 +174,7 @@ class Profile:
         self._smooth_current_a += share * (reading.current_a - self._smooth_current_a)
         self._smooth_wanted_a += share * (wanted_a - self._smooth_wanted_a)
 
-    def _advance(self, dt_s: float, steady_a: float) -> bool:
+    def _advance(self, dt_s: float, steady_a: float, offset_a: float) -> bool:
         """Move on as the voltage reaches its limit. True when the battery is full."""
         progress, series = self.progress, self._battery.series
         spare_v = self._smooth_headroom_v - self._taper_ohm * steady_a
@@ -180,7 +193,7 @@ class Profile:
             progress.step = "constant_voltage"
         elif spare_v > 0.02 * series:
             progress.step = "constant_current"
-        tail_a = self._limits.tail_current_a
+        tail_a = self._limits.tail_current_a + min(offset_a, 2 * self._limits.current_floor_a)
         at_limit = self._smooth_headroom_v <= self._taper_ohm * tail_a + 0.003 * series
         return self._holds(at_limit and self._smooth_current_a <= tail_a, FULL_HOLD_S, dt_s)
 

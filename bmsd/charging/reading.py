@@ -25,7 +25,8 @@ class Reading(NamedTuple):
     """Time, current and every voltage in the sample are numbers, and no cell is missing."""
 
 
-def read(sample: Sample, dt_s: float, series: int) -> Reading:
+def read(sample: Sample, dt_s: float, cells: int) -> Reading:
+    """`cells` is how many cell voltages a sound sample has."""
     current_a, voltage_v = _number(sample.current_a), _number(sample.voltage_v)
     supply_v = _number(sample.supply_v)
     lowest_v, highest_v, all_cells = _extremes(sample.cell_voltages_v)
@@ -36,7 +37,7 @@ def read(sample: Sample, dt_s: float, series: int) -> Reading:
     is_sound = (
         math.isfinite(sample.time_s + current_a + voltage_v)
         and (sample.supply_v is None or not math.isnan(supply_v))
-        and (not sample.cell_voltages_v or (all_cells and len(sample.cell_voltages_v) == series))
+        and (not cells or (all_cells and len(sample.cell_voltages_v) == cells))
     )
     return Reading(
         dt_s,

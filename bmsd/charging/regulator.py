@@ -4,8 +4,8 @@ The regulator works on the drive: duty times supply, the voltage that an ideal b
 make. The drive follows the battery's voltage (feed-forward), and an integrator adds the rest.
 
 The loop's resistance is unknown, and the converter may run discontinuously, so the integrator's
-gain adapts. It starts from a value that is stable for the lowest resistance, grows while an error
-refuses to shrink, and falls back when the error changes sign. Whatever the gain, the drive never
+gain adapts. It grows while an error refuses to shrink, and when the error changes sign it falls
+back toward a value that is stable for the lowest resistance. Whatever the gain, the drive never
 rises faster than the lowest resistance allows.
 """
 
@@ -14,15 +14,20 @@ import math
 from bmsd.charging.limits import DIODE_V, ChargeLimits
 from bmsd.charging.reading import Reading
 
-# Faster samples are averaged, so one tuning serves 10 to 100 a second and a slow link does no harm.
+# Faster samples are averaged, so one tuning serves 1 to 100 a second.
 _SHORTEST_TICK_S = 0.085
 # The share of an error that one tick removes: critically damped with a sample of delay.
 _LOOP_GAIN = 0.25
 _GAIN_GROWTH = 1.3
 _HIGHEST_GAIN_OHM = 10.0
+# The most that one tick adds to the current, as a share of `current_a`.
 _SLEW = 0.4
 _FEED_FORWARD_SHARE = 0.05
-_HIGHEST_LOOP_OHM = 0.6
+# While the current's reading stands still, the drive rises by at most this many times what
+# would remove the error at the lowest resistance.
+_BLIND_RISE = 10.0
+_HIGHEST_WIRING_OHM = 0.6
+_HIGHEST_WIRING_DROP_V = 1.0
 _MEASURED_SUPPLY_TOLERANCE = 0.05
 
 
@@ -40,15 +45,17 @@ class Regulator:
         """Duty 0. The next step begins a soft start."""
         self.duty = 0.0
         self.is_saturated = False
-        self._drive_v = 0.0
-        self._battery_v = math.nan
+        self._drive_v = self._blind_rise_v = 0.0
+        self._battery_v = self._last_current_a = math.nan
         self._gain_ohm = _HIGHEST_GAIN_OHM
         self._last_error_a = 0.0
         self._tick_s = self._error_as = 0.0
 
-    def step(self, reading: Reading, wanted_a: float, headroom_v: float, rest_a: float) -> None:
-        """`headroom_v` is left below the voltage limit; `rest_a` flowed when the duty was 0."""
+    def step(self, reading: Reading, wanted_a: float, headroom_v: float, output_a: float) -> None:
+        """`headroom_v` is left below the voltage limit; the converter gives `output_a`, or 0."""
         tolerance = self._follow_supply(reading.supply_v)
+        if reading.current_a != self._last_current_a or output_a == 0:
+            self._last_current_a, self._blind_rise_v = reading.current_a, 0.0
         self._tick_s += reading.dt_s
         self._error_as += (wanted_a - reading.current_a) * reading.dt_s
         if self._tick_s >= _SHORTEST_TICK_S:
@@ -57,10 +64,11 @@ class Regulator:
             self._follow_battery(reading.voltage_v)
             self._integrate(error_a, self._largest_rise_v(reading.voltage_v, headroom_v, tolerance))
             # Clamping the drive itself leaves the integrator nothing to wind up.
-            ceiling_v = self._highest_duty(reading, rest_a, tolerance) * self._supply_v
+            ceiling_v = self._highest_duty(reading.voltage_v, output_a, tolerance) * self._supply_v
             self.is_saturated = self._drive_v >= ceiling_v
             self._drive_v = max(0.0, min(self._drive_v, ceiling_v))
-        self.duty = min(self._drive_v / self._supply_v, self._settings.max_duty)
+        highest_duty = self._highest_duty(reading.voltage_v, math.inf, tolerance)
+        self.duty = min(self._drive_v / self._supply_v, highest_duty)
 
     def _follow_supply(self, measured_v: float) -> float:
         """Returns how far the real supply may be from the one now assumed."""
@@ -82,7 +90,7 @@ class Regulator:
     def _largest_rise_v(self, battery_v: float, headroom_v: float, tolerance: float) -> float:
         # The battery's voltage cannot rise by more than the drive does.
         near_limit_v = max(headroom_v, 0.0) / 4 + 0.002 * self._limits.battery.series
-        # Below this drive no steady current can flow, so the soft start passes it quickly.
+        # Below this drive no continuous current can flow, so the soft start passes it quickly.
         below_battery_v = battery_v / (1 + tolerance) - self._drive_v
         return max(min(self._slew_v, near_limit_v), min(below_battery_v, battery_v / 10))
 
@@ -97,12 +105,18 @@ class Regulator:
         if gain_ohm * error_a > largest_rise_v:
             gain_ohm = largest_rise_v / error_a
         self._gain_ohm = min(max(gain_ohm, self._lowest_gain_ohm), _HIGHEST_GAIN_OHM)
-        self._drive_v += min(self._gain_ohm * error_a, largest_rise_v)
         self._last_error_a = error_a
+        if error_a < 0 or self._blind_rise_v < _BLIND_RISE * self._limits.min_loop_ohm * error_a:
+            change_v = min(self._gain_ohm * error_a, largest_rise_v)
+            self._drive_v += change_v
+            self._blind_rise_v += change_v
 
-    def _highest_duty(self, reading: Reading, rest_a: float, tolerance: float) -> float:
-        """Enough for the weakest supply and the worst wiring at the current that really flows."""
-        drop_v = _HIGHEST_LOOP_OHM * max(reading.current_a - rest_a, 0.0)
-        weakest_v = (1 - tolerance) * self._supply_v
-        duty = (reading.voltage_v + drop_v + DIODE_V) / (weakest_v + DIODE_V)
-        return min(duty, self._settings.max_duty)
+    def _highest_duty(self, battery_v: float, output_a: float, tolerance: float) -> float:
+        """Enough for the weakest supply and the worst wiring.
+
+        A deeper sag is not followed even where it is measured: when the supply came back, the
+        whole difference would lie across the wiring until the next sample.
+        """
+        drop_v = min(_HIGHEST_WIRING_OHM * output_a, _HIGHEST_WIRING_DROP_V)
+        weakest_v = max((1 - tolerance) * self._supply_v, self._limits.weakest_supply_v)
+        return min((battery_v + drop_v + DIODE_V) / (weakest_v + DIODE_V), self._settings.max_duty)

@@ -85,11 +85,12 @@ def charger_rules(limits: ChargeLimits) -> list[Rule]:
     def budget(name: str, trip_ah: float) -> Rule:
         return Rule(name, name, "Ah", 0.9 * trip_ah, trip_ah, 0, 0, 0, latches=True)
 
+    too_cold = Rule("too_cold_to_charge", "coldest_c", "°C", cool_c, cold_c, 3, cold_c + 3, 5)
     rules = [
         Rule("too_hot_to_charge", "hottest_c", "°C", warm_c, hot_c, 3, hot_c - 3, 5),
-        Rule("too_cold_to_charge", "coldest_c", "°C", cool_c, cold_c, 3, cold_c + 3, 5, falling=True),
-        Rule("stuck_sensor", "frozen_s", "s", stuck_s / 2, stuck_s, 0, 1, 0),
-        Rule("stuck_voltage", "frozen_soc", "of capacity", 0.02, 0.03, 0, 0.01, 0),
+        too_cold._replace(falling=True),
+        Rule("stuck_sensor", "frozen_s", "s", 0.8 * stuck_s, stuck_s, 0, 1, 0),
+        _event("stuck_voltage"),
         _event("no_current", debounce_s=10, recover_s=30)._replace(cuts_at_once=False),
         _count("wrong_current_sign", STRIKES),
         _count("dead_current_sensor", STRIKES),
@@ -97,7 +98,7 @@ def charger_rules(limits: ChargeLimits) -> list[Rule]:
         _event("output_failed", recover_s=3),
         budget("precharge_failed", 0.1 * battery.capacity_ah),
         budget("too_much_charge", limits.max_charge_ah),
-    ]  # fmt: skip
+    ]
     if not settings.other_chargers:
         stray = Rule("current_at_zero_duty", "idle_current_a", "A", floor_a, 2 * floor_a, 10, 0, 0)
         rules.append(stray._replace(latches=True, cuts_at_once=False))

@@ -13,29 +13,30 @@ from bmsd.charging.reading import Reading
 _REST_S = 0.5
 _REST_SAMPLES = 3
 _PROOF_S = 5.0
-# A coarse sensor stands still for long when the current is where it should be.
-_PATIENCE_AT_SETPOINT = 10
+# A load may have gone since the last rest, and would then pass for a charge current.
+_LONGEST_UNPROVEN_S = 60.0
+_FROZEN_SOC = 0.02
 
 
 class SensorCheck:
     def __init__(self, limits: ChargeLimits) -> None:
         battery = limits.battery
         self._floor_a = limits.current_floor_a
-        self._capacity_as = 3600 * battery.capacity_ah
+        self._most_frozen_as = _FROZEN_SOC * 3600 * battery.capacity_ah
         # About what twice the charge current adds to the voltage of an ordinary cell.
         rise_v = 0.2 * limits.settings.current_a / battery.capacity_ah
         self._telling_rise_v = min(max(rise_v, 0.025), 0.06) * battery.series
         self._last_a = self._last_v = math.nan
-        self._anchor_a = self._anchor_v = self._least_a = 0.0
-        self._suspect: Reading | None = None
-        self._resting_s, self._resting_samples = 0.0, 0
-        self._flowing_s = 0.0
+        # The reading when the current last rose, or was as high as wanted.
+        self._anchor_a = self._anchor_v = 0.0
+        self._flowing_s = self._unproven_s = self._frozen_as = 0.0
         self.rest_a = 0.0
-        """The current when the duty was last 0: the load, and the sensor's offset."""
+        """The current without the charger's, as last known: the load, and the sensor's offset."""
         self.frozen_s = 0.0
-        """Time with the duty up since current or voltage last changed."""
-        self.frozen_soc = 0.0
-        """Charge put in since the voltage last changed, as a share of capacity."""
+        """How long neither current nor voltage has changed although they should have."""
+        self.is_voltage_stuck = False
+        """Neither a good deal of charge nor the pause after it has changed the voltage."""
+        self.interrupt()
         self.clear_strikes()
 
     def clear_strikes(self) -> None:
@@ -43,64 +44,78 @@ class SensorCheck:
 
     def interrupt(self) -> None:
         """Samples were missed, so nothing seen before can be compared with what comes."""
-        self._suspect = None
+        self._suspect: Reading | None = None
         self._resting_s, self._resting_samples = 0.0, 0
 
     def note_surge(self) -> None:
-        """A surge before the charge had settled is the soft start's own doing, not a load's."""
-        if self._flowing_s < _PROOF_S:
+        """With no load that could have gone, an early surge is the soft start's own doing."""
+        if self._flowing_s < _PROOF_S and self.rest_a > -self._floor_a:
             self.surge_strikes += 1
 
     def sees_current(self, reading: Reading) -> bool:
-        return reading.current_a - self.rest_a > self._floor_a
+        return reading.current_a - self.rest_a > self._floor_a / 2
 
-    def allows_charging(self, reading: Reading, duty: float, setpoint_a: float) -> bool:
-        """Take a sound reading, with the duty and the setpoint that led to it."""
-        is_short = reading.current_a < setpoint_a - self._floor_a / 2
-        self._track_frozen(reading, duty, is_short)
-        if duty == 0:
-            return self._rest(reading)
-        self._resting_s, self._resting_samples = 0.0, 0
-        if reading.current_a > max(self.rest_a, 0.0) + self._floor_a:
-            self._flowing_s += reading.dt_s
-            if self._flowing_s >= _PROOF_S:
-                self.clear_strikes()
+    def track_frozen(self, reading: Reading, should_move: bool) -> None:
+        if reading.voltage_v != self._last_v:
+            self.frozen_s = self._frozen_as = 0.0
+            self.is_voltage_stuck = False
+        elif should_move:
+            self.frozen_s += reading.dt_s
+            self._frozen_as += max(reading.current_a, 0.0) * reading.dt_s
+        if reading.current_a != self._last_a:
+            self.frozen_s = 0.0
+        self._last_a, self._last_v = reading.current_a, reading.voltage_v
 
-        self._least_a = max(self._least_a, min(reading.current_a, 0.0))
-        if not is_short or reading.current_a > self._anchor_a + self._floor_a:
-            self._anchor_a, self._anchor_v = reading.current_a, reading.voltage_v
-        current_fell = reading.current_a < self._least_a - 3 * self._floor_a
-        only_voltage_rose = reading.voltage_v > self._anchor_v + self._telling_rise_v
-        if current_fell or only_voltage_rose:
-            self._suspect = reading
-        return self._suspect is None
-
-    def _rest(self, reading: Reading) -> bool:
-        self._flowing_s = 0.0
+    def while_off(self, reading: Reading) -> bool:
+        """Take a reading made at duty 0. True if the duty may rise."""
+        self._flowing_s = self._unproven_s = 0.0
         self._resting_s += reading.dt_s
         self._resting_samples += 1
         if self._resting_s < _REST_S or self._resting_samples < _REST_SAMPLES:
             return False
-        self.rest_a, self._least_a = reading.current_a, min(reading.current_a, 0.0)
+        self.rest_a = reading.current_a
         self._anchor_a, self._anchor_v = reading.current_a, reading.voltage_v
+        self.is_voltage_stuck = self._frozen_as > self._most_frozen_as
         if self._suspect is None:
             return True
-        rise_a = reading.current_a - self._suspect.current_a
-        fall_v = self._suspect.voltage_v - reading.voltage_v
+        self._judge(self._suspect, reading)
         self._suspect = None
+        # Protection sees the verdict before the duty may rise again.
+        return False
+
+    def while_on(self, reading: Reading, wanted_a: float, is_saturated: bool) -> bool:
+        """Take a reading made with the duty up. False asks for a pause."""
+        current_a, floor_a = reading.current_a, self._floor_a
+        self._resting_s, self._resting_samples = 0.0, 0
+        if current_a > max(self.rest_a, 0.0) + floor_a / 2:
+            self._flowing_s += reading.dt_s
+            if self._flowing_s >= _PROOF_S:
+                self.clear_strikes()
+        elif is_saturated:
+            self._unproven_s += reading.dt_s
+
+        if current_a < self.rest_a - floor_a:
+            # The converter cannot draw current, so the load has grown.
+            self.rest_a = current_a
+
+        if current_a >= wanted_a or current_a > self._anchor_a + floor_a:
+            self._anchor_a, self._anchor_v = current_a, reading.voltage_v
+        rise_v = reading.voltage_v - self._anchor_v
+        # A load that pulls the current below 0 pulls the voltage down with it.
+        moved_apart = rise_v >= 0 and current_a < min(self._anchor_a, 0.0) - 3 * floor_a
+        if moved_apart or rise_v > self._telling_rise_v:
+            self._suspect = reading
+        return (
+            self._suspect is None
+            and self._unproven_s < _LONGEST_UNPROVEN_S
+            and self._frozen_as <= self._most_frozen_as
+        )
+
+    def _judge(self, before: Reading, after: Reading) -> None:
+        """A pause lowers a true reading of the current."""
+        rise_a = after.current_a - before.current_a
+        fall_v = before.voltage_v - after.voltage_v
         if rise_a > 1.5 * self._floor_a and fall_v >= 0:
             self.wrong_sign_strikes += 1
         elif rise_a > -self._floor_a / 2 and fall_v > self._telling_rise_v / 2:
             self.dead_sensor_strikes += 1
-        # Protection sees the verdict before the duty may rise again.
-        return False
-
-    def _track_frozen(self, reading: Reading, duty: float, is_short: bool) -> None:
-        if reading.voltage_v != self._last_v:
-            self.frozen_s = self.frozen_soc = 0.0
-        elif duty > 0:
-            self.frozen_s += reading.dt_s / (1 if is_short else _PATIENCE_AT_SETPOINT)
-            self.frozen_soc += max(reading.current_a, 0.0) * reading.dt_s / self._capacity_as
-        if reading.current_a != self._last_a:
-            self.frozen_s = 0.0
-        self._last_a, self._last_v = reading.current_a, reading.voltage_v

@@ -9,7 +9,7 @@ from bmsd.settings import Settings
 
 class ChargerSettings(Settings):
     supply_v: float = Field(gt=0, le=2000)
-    """The converter's input voltage. A source that measures it overrides this."""
+    """The converter's input voltage. A source that measures it makes the regulator quicker."""
     current_a: float = Field(ge=0.001, le=10_000)
     """The charge current of the pack, and the most that a command can ask for."""
     profile: Literal["cc-cv", "five-stage"] = "cc-cv"
@@ -17,7 +17,7 @@ class ChargerSettings(Settings):
     soc_target: float = Field(1.0, gt=0, le=1)
     """Where the charge stops, and the most that a command can ask for. 1 charges to full."""
     sigma_margin: float = Field(2.0, ge=0, le=5)
-    """A target below 1 is met when SOC plus this many σ reaches it."""
+    """A charge to a target below 1 also ends when SOC plus this many σ is 0.015 above it."""
     restart_drop: float = Field(0.05, ge=0.01, le=0.9)
     """How far SOC must fall after a charge before the next one starts."""
     voltage_v: float | None = Field(None, gt=0)
@@ -33,9 +33,9 @@ class ChargerSettings(Settings):
     max_duty: float = Field(0.95, gt=0, le=1)
     """The most that the converter's gate driver allows."""
     supply_tolerance: float = Field(0.15, ge=0.02, le=0.5)
-    """How far an unmeasured supply may differ from `supply_v`, as a fraction."""
+    """How far the supply may differ from `supply_v`, as a fraction. No deeper sag is followed."""
     min_loop_ohm: float | None = Field(None, ge=0.001, le=10)
-    """The least resistance of converter, wires and pack together; by default about 0.02."""
+    """The least resistance of converter, wires and pack together; 0.027 for one 18650."""
     current_floor_a: float | None = Field(None, gt=0)
     """A smaller current may be the sensor's noise or offset; by default about `current_a`/10."""
     without_temperature: bool = False
@@ -50,7 +50,7 @@ class ProtectionSettings(Settings):
     min_cell_v: float | None = Field(None, gt=0)
     """Raises the cell file's `min_v`."""
     max_charge_a: float | None = Field(None, gt=0)
-    """By default 1.5 times the charger's `current_a`, or 10 C where bmsd is not the only charger."""
+    """By default 1.5 times the charger's `current_a`, or 10 C where something else charges."""
     max_discharge_a: float | None = Field(None, gt=0)
     """By default 10 C for NMC and 15 C for LFP."""
     max_temperature_c: float = Field(60.0, ge=20, le=90)

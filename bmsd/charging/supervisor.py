@@ -40,7 +40,7 @@ class Supervisor:
             rules += charger_rules(self._charger.limits)
         self._protection = Protection(rules, may_latch=charger is not None)
         self._time_s = math.nan
-        self._stalled_samples = 0
+        self._stalled_samples = self._cells = 0
         self._estimate: Estimate | None = None
         self._without_estimate_s = 0.0
         self._unused_state = _Saved(latched=[], charger=None)
@@ -55,7 +55,10 @@ class Supervisor:
         if self._charger and (is_late or sample.after_gap):
             self._charger.interrupt()
             dt_s = 0.0
-        reading = read(sample, dt_s, self._limits.series)
+        if sample.cell_voltages_v:
+            # From now on a sample without them would hide the highest cell.
+            self._cells = self._limits.series
+        reading = read(sample, dt_s, self._cells)
         values = self._measure(reading, estimate, is_late)
         if self._charger:
             values |= self._charger.observe(reading)
@@ -114,7 +117,7 @@ class Supervisor:
 
     def current_limits_a(self, sample: Sample) -> tuple[float, float]:
         """The charge and the discharge current, both positive, that the battery may take now."""
-        limits, reading = self._limits, read(sample, 0.0, self._limits.series)
+        limits, reading = self._limits, read(sample, 0.0, self._cells)
         if reading.hottest_c > limits.max_temperature_c:
             return 0.0, 0.0
         derating = limits.derating(reading.coldest_c, reading.hottest_c)
@@ -158,7 +161,7 @@ class Supervisor:
             or self._without_estimate_s >= _LONGEST_WITHOUT_ESTIMATE_S,
             "estimator_failed": has_failed,
             "output_failed": False,
-        }  # fmt: skip
+        }
 
     def _trip(self, name: str) -> Control:
         self._protection.trip(name)

@@ -8,6 +8,8 @@ from bmsd.settings import Settings
 class Converter(Settings):
     ohm: float = Field(0.07, gt=0, le=100)
     """Switch, inductor, shunt and wires together."""
+    supply_ohm: float = Field(0.0, ge=0, le=1e4)
+    """Inside the supply. A high one makes it weak, like a panel under cloud."""
     diode_v: float = Field(0.4, ge=0, le=2)
     """The drop across the freewheel diode."""
     inductance_h: float = Field(220e-6, gt=0)
@@ -25,9 +27,10 @@ class Converter(Settings):
         if duty == 0 or supply_v <= idle_v:
             return 0.0
         swing_v, against_v = supply_v + self.diode_v, max(idle_v + self.diode_v, 1e-3)
-        continuous_a = (duty * swing_v - against_v) / (self.ohm + battery_ohm)
+        loop_ohm = self.ohm + battery_ohm + duty**2 * self.supply_ohm
+        continuous_a = (duty * swing_v - against_v) / loop_ohm
         # Below continuous conduction each period still delivers one triangle of current.
         flowing = min(duty * swing_v / against_v, 1.0)
         inductor_ohm = self.inductance_h * self.frequency_hz
-        peak_a = (supply_v - idle_v) * duty / (inductor_ohm + (self.ohm + battery_ohm) * duty)
+        peak_a = (supply_v - idle_v) * duty / (inductor_ohm + loop_ohm / 2)
         return max(continuous_a, peak_a * flowing / 2)

@@ -22,6 +22,7 @@ from bmsd_drivers.simulator.sensors import Sensors
 _SOLVED_C_RATE = 2e-4
 _MOST_ITERATIONS = 20
 _DESTROYED_C = 150.0
+_RECONNECT_SOC = 0.1
 
 
 def _in_order(steps: tuple[tuple[float, float], ...]) -> tuple[tuple[float, float], ...]:
@@ -53,7 +54,7 @@ class PlantSettings(Settings):
     load: Schedule = ()
     """`[[from_s, amperes], ...]` drawn from the battery. An empty battery drops its load."""
     supply: Schedule | None = None
-    """`[[from_s, volts], ...]` at the converter; by default the first multiple of 12 V to suffice."""
+    """`[[from_s, volts], ...]` at the converter; by default a multiple of 12 V that suffices."""
     repeat_s: float | None = Field(None, gt=0)
     """Both schedules start again after this long."""
     sensors: Sensors = Field(default_factory=Sensors)
@@ -83,6 +84,7 @@ class Plant:
         self._duties = deque([0.0] * settings.converter.delay_samples)
         self._random = Random(settings.seed)
         self._charger_a = 0.0
+        self._has_dropped_load = False
         cell_ohm = float(self._model.resistance_ohm(0.5, self.temperature_c, settings.period_s))
         self._pack_ohm = cell_ohm * battery.series / battery.parallel
 
@@ -96,9 +98,12 @@ class Plant:
         self._duties.append(self.duty)
         supply_v = self._usual_supply_v if settings.supply is None else self._now(settings.supply)
         load_a = self._now(settings.load)
-        if load_a > 0 and self._state[:, 0].min() <= 0:
-            load_a = 0.0
-        self._state, cells_v = self._settle(self._duties.popleft(), supply_v, load_a)
+        if load_a > 0:
+            needed_soc = _RECONNECT_SOC if self._has_dropped_load else 0.0
+            self._has_dropped_load = bool(self._state[:, 0].min() <= needed_soc)
+            load_a = 0.0 if self._has_dropped_load else load_a
+        duty = self._duties.popleft()
+        self._state, cells_v = self._settle(duty, supply_v, load_a)
         current_a, voltage_v = self._charger_a - load_a, float(cells_v.sum())
         self._warm(current_a / self._battery.parallel, float(cells_v[0]))
         self.truth = Sample(
@@ -107,7 +112,7 @@ class Plant:
             voltage_v,
             self.temperature_c,
             tuple(cells_v.tolist()),
-            supply_v=supply_v,
+            supply_v=supply_v - settings.converter.supply_ohm * duty * self._charger_a,
         )
         if self.temperature_c > _DESTROYED_C:
             raise UserError(
