@@ -83,6 +83,8 @@ def _unpacked_bytes(data: bytes) -> int:
     while position < len(data):
         kind, length = tag.unpack_from(data, position)
         position += tag.size
+        if position + length > len(data):
+            raise EOFError("it is cut off")
         if kind == _COMPRESSED:
             inner = zlib.decompressobj().decompress(data[position : position + 1024], tag.size)
             total += tag.unpack(inner)[1]

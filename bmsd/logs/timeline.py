@@ -42,6 +42,7 @@ class Timeline:
         steps_s = np.diff(head["time"])
         forward_s = steps_s[steps_s > 0]
         self._usual_step_s = float(np.median(forward_s)) if len(forward_s) else 1.0
+        self._longest_step_s = max(SHORTEST_GAP_S, 5 * self._usual_step_s)
         repeated = np.sum(steps_s == 0) / max(len(steps_s), 1)
         if repeated > 0.75 and (self._usual_step_s > 60.5 or (repeated == 1 and size(head) > 100)):
             raise notes.error(
@@ -67,7 +68,10 @@ class Timeline:
         yield self._mend(held[0], next_step_s=self._tick_s)
 
     def _mend(self, block: Block, next_step_s: float) -> Block:
-        block = block | {"time": block["time"].copy(), "gap": block["gap"] | block["join"]}
+        # Cyclers carry one test on over several sheets.
+        raw_steps_s = np.diff(block["time"], prepend=np.inf)
+        join = block["join"] & ((raw_steps_s < 0) | (raw_steps_s > self._longest_step_s))
+        block = block | {"time": block["time"].copy(), "join": join, "gap": block["gap"] | join}
         time_s = self._run_forward(block)
         if np.any(np.diff(time_s) <= 0):
             time_s = self._spread_repeats(np.maximum.accumulate(time_s), next_step_s, block)
@@ -110,7 +114,7 @@ class Timeline:
             self._notes.count("wrong time stamps, replaced from their neighbours", line)
             return None
         new_step = "step" in block and abs(block["step"][index] - block["step"][index - 1]) > 0
-        longest_s = max(SHORTEST_GAP_S, 5 * self._usual_step_s)
+        longest_s = self._longest_step_s
         if self._step_clock or (new_step and 0 <= now_s <= longest_s):
             self._notes.count("restarts of the step clock, joined with no pause", line)
             return max(now_s, 0.0)
