@@ -149,6 +149,6 @@ def _blocks(parts: list[dict[str, Floats]], names: list[str], layout: Layout) ->
 
         lines = np.arange(passed + 1, passed + count + 1)
         block = build_block(layout, column, lines, (passed / total, (passed + count) / total))
-        block["join"][0] = passed > 0
+        block["gap"][0] = block["join"][0] = passed > 0
         passed += count
         yield block

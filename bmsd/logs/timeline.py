@@ -70,7 +70,8 @@ class Timeline:
     def _mend(self, block: Block, next_step_s: float) -> Block:
         # Cyclers carry one test on over several sheets.
         raw_steps_s = np.diff(block["time"], prepend=np.inf)
-        join = block["join"] & ((raw_steps_s < 0) | (raw_steps_s > self._longest_step_s))
+        carries_on = (raw_steps_s >= 0) & (raw_steps_s <= self._longest_step_s) & ~block["gap"]
+        join = block["join"] & ~carries_on
         block = block | {"time": block["time"].copy(), "join": join, "gap": block["gap"] | join}
         time_s = self._run_forward(block)
         if np.any(np.diff(time_s) <= 0):
