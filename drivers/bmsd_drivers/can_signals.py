@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import can
-import cantools
 from cantools.database.can import Database, Message
+from cantools.database.errors import DecodeError
 from pydantic import BeforeValidator, Field, model_validator
 
 from bmsd.errors import UserError
@@ -98,6 +98,8 @@ def load_dbc(path: Path) -> Database:
         raise UserError(f"{path}: cannot read the DBC file: {error.strerror}") from None
     if len(raw) > _MAX_DBC_BYTES:
         raise UserError(f"{path}: too large for a DBC file (the limit is {_MAX_DBC_BYTES:,} bytes)")
+    if not raw.strip():
+        raise UserError(f"{path}: the DBC file is empty")
     # Names are ASCII; only comments and the degree sign depend on the code page.
     text = re.sub(r"\r\n?", "\n", raw.decode(marked_encoding(raw) or "cp1252", errors="replace"))
     # Its warnings are about messages that nobody here asked for.
@@ -207,7 +209,7 @@ class CanDecoder:
             return []
         values: dict[str, Any] = {}
         # A multiplexer value that the file does not list is some other signal's frame.
-        with suppress(cantools.database.Error, ValueError, TypeError):
+        with suppress(DecodeError, ValueError, TypeError):
             values = bindings[0].message.decode_simple(
                 bytes(frame.data), decode_choices=False, allow_truncated=True
             )

@@ -56,7 +56,7 @@ def recognise(path: Path) -> SourceSettings | None:
         return None
     with _opened(path) as (_, stream):
         head = stream.read(4096)
-    if BLOCK_END in head:
+    if BLOCK_END.lstrip() in head:
         return VeDirectSettings(port=path)
     if _CAN_TEXT.search(head):
         raise UserError(
@@ -120,6 +120,10 @@ class CaptureReader:
                 count += 1
                 yield sample
             counters, cause = decoder.counters, decoder.complaint or "it holds no whole line"
+            if isinstance(decode, VeDirectSettings):
+                cause = (
+                    "no VE.Direct block has a right checksum; keep the bytes and line ends as sent"
+                )
         else:
             # Imported here so that playing anything else stays small.
             from bmsd_drivers.can_logs import decode_log

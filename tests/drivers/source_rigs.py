@@ -58,6 +58,12 @@ def charge_as(samples):
     return sum(sample.current_a * step_s for sample, step_s in pairs)
 
 
+def buck_current_a(duties_ppm, supply_v, battery_v, ohm):
+    """A converter's answer to the last duty, so that protection finds the sensor alive."""
+    duty = duties_ppm[-1] / 1e6 if duties_ppm else 0.0
+    return max(0.0, (duty * (supply_v + 0.4) - 0.4 - battery_v) / ohm)
+
+
 def frame(can_id, data, time_s=0.0):
     return can.Message(time_s, can_id, is_extended_id=False, data=data)
 

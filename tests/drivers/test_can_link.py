@@ -14,6 +14,7 @@ from can.interfaces.socketcan import socketcan
 from bmsd.errors import UserError
 from bmsd_drivers.can_output import CanOutputSettings
 from tests.drivers.source_rigs import (
+    buck_current_a,
     ivt_frame,
     low_voltage_frame,
     running,
@@ -151,22 +152,29 @@ def test_the_daemon_charges_over_a_can_adapter_and_survives_its_loss(tmp_path, b
         options = {{ sleep_after_open = 0 }}
     """
 
-    def line():
-        # The rig ends each line with a line feed; the carriage return keeps that off the frame.
-        return f"\rt3566{low_voltage_frame(1310, next(noise), 250).data.hex()}\r"
+    def adapter():
+        def line():
+            tenths_a = round(10 * buck_current_a(duties(rig), 24, 13.1, 0.1)) + next(noise)
+            data = low_voltage_frame(1310 + tenths_a // 10, tenths_a, 250).data
+            # The rig adds a line feed; the first carriage return keeps that off the next frame.
+            return f"\rt3566{data.hex()}\r"
+
+        rig = SerialRig(tmp_path, None)
+        rig.line = line
+        return rig
 
     def duties(rig):
         found = re.findall(rb"t6208([0-9A-F]{16})\r", bytes(rig.received))
         return [duty_ppm(bytes.fromhex(text.decode())) for text in found]
 
     with Subscriber(broker.port) as heard, Daemon(tmp_path, config) as daemon:
-        with SerialRig(tmp_path, line) as rig:
-            wait_for(lambda: any(duties(rig)))
-        rig.port.unlink()
+        with adapter() as rig:
+            wait_for(lambda: any(duties(rig)) and heard.texts(STATE))
+            rig.port.unlink()
         wait_for(lambda: "stale" in heard.documents(STATE)[-1]["faults"])
         assert heard.documents(STATE)[-1]["charger"]["duty"] == 0
         wait_for(lambda: heard.texts(AVAILABILITY)[-1] == "offline")
-        with SerialRig(tmp_path, line) as rig:
+        with adapter() as rig:
             wait_for(lambda: any(duties(rig)))
             assert duties(rig)[0] == 0
             assert daemon.stop() == 0

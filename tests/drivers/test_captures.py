@@ -125,8 +125,9 @@ def test_frames_out_of_order_and_a_clock_set_back_add_no_time(tmp_path):
         ("a.txt", "1,3.7,25\n", {"decode": SERIAL}, "--period-s"),
         ("a.txt", "1;3.7;25\n", {"decode": SERIAL}, "check fields and delimiter"),
         ("a.gz", gzip.compress(b"1,3.7,25\n")[:-9], {"decode": SERIAL}, "cannot read the file"),
+        ("a.txt", vedirect_block(V=1, I=1).replace(b"\r", b""), {}, "line ends as sent"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_a_capture_that_cannot_be_played_says_why(tmp_path, name, content, keys, message):
     with pytest.raises(UserError, match=f"{name}: .*{message}"):

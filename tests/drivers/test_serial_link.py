@@ -10,7 +10,14 @@ import pytest
 
 from bmsd_drivers import serial_link
 from bmsd_drivers.serial_output import SerialOutputSettings, duty_line
-from tests.drivers.source_rigs import readings, running, source, steps_s, vedirect_block
+from tests.drivers.source_rigs import (
+    buck_current_a,
+    readings,
+    running,
+    source,
+    steps_s,
+    vedirect_block,
+)
 from tests.service.rigs import serial_config
 from tests.support import Daemon, SerialRig, Subscriber, run_bmsd, wait_for
 
@@ -62,7 +69,7 @@ def test_an_adapter_named_by_its_number_is_found_again_under_another(tmp_path, m
         with running(source("serial", port=first.port.resolve())) as samples:
             with first:
                 wait_for(lambda: samples)
-            first.port.unlink()
+                first.port.unlink()
             first.port.symlink_to(second.port.resolve())
             wait_for(lambda: samples[-1].current_a == 2)
     assert [sample.current_a for sample in samples if sample.after_gap] == [2]
@@ -122,18 +129,25 @@ def test_a_pulled_cable_means_offline_and_duty_0_until_the_adapter_is_back(tmp_p
     charger = "[charger]\ndriver = 'serial'\nsupply_v = 12\ncurrent_a = 1"
     config = serial_config(tmp_path / "tty", broker.port, charger)
 
-    def line():
-        return f"{next(noise) / 1000},3.7,25"
+    def board(folder):
+        def line():
+            current_a = buck_current_a(duties_ppm(rig), 12, 3.7, 0.5) + next(noise) / 1000
+            return f"{current_a:.4f},{3.7 + 0.04 * current_a:.4f},25"
+
+        rig = SerialRig(folder, None)
+        rig.line = line
+        return rig
 
     with Subscriber(broker.port) as heard, Daemon(tmp_path, config) as daemon:
         daemon.wait_for_log("no such port")
-        with SerialRig(tmp_path, line) as rig:
+        with board(tmp_path) as rig:
             wait_for(lambda: any(duties_ppm(rig)))
+            wait_for(lambda: heard.texts(STATE))
             old_name = rig.port.resolve()
             # Made now, so that it cannot get the same number.
             (tmp_path / "new").mkdir()
-            replugged = SerialRig(tmp_path / "new", line)
-        rig.port.unlink()
+            replugged = board(tmp_path / "new")
+            rig.port.unlink()
         with replugged:
             wait_for(lambda: "stale" in heard.documents(STATE)[-1]["faults"])
             assert heard.documents(STATE)[-1]["charger"]["duty"] == 0
