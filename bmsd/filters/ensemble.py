@@ -13,6 +13,7 @@ from pydantic import Field
 
 from bmsd.cell.interface import Array, Drive
 from bmsd.cell.parameters import Cell
+from bmsd.filters.handover import Handover
 from bmsd.filters.interface import FilterSettings
 from bmsd.filters.network import NetworkFile, networks_for
 from bmsd.filters.recurrence import Recurrence
@@ -20,10 +21,6 @@ from bmsd.filters.saved import pack, unpack
 from bmsd.filters.sigma_point import CdkfSettings
 from bmsd.settings import LocalPath
 
-FLAT_BOUND_PER_S = 1e-4
-"""The CDKF has converged once its 3σ bound changes more slowly than this."""
-SLOPE_WINDOW_S = 10.0
-"""Over one sample the slope can be flat by chance."""
 APART_VARIANCE = 0.25e-4
 """Of the two estimates. The paper's 0.25 can only be in percent squared: one point apart."""
 
@@ -36,7 +33,6 @@ class Ensemble:
         self._narx = Recurrence(cell, networks, (batch,))
         self._sync_s = sync_s
         self.state_names = self._cdkf.state_names
-        self._joined: Array
         self._part()
 
     @property
@@ -65,10 +61,10 @@ class Ensemble:
     def step(self, drive: Drive, voltage_v: Array) -> None:
         self._cdkf.step(drive, voltage_v)
         self._narx.step(drive, voltage_v)
-        self._since_check_s += drive.dt_s
         self._since_sync_s += drive.dt_s
-        if not self._joined.all():
-            self._watch_convergence()
+        if not (done := self._handover.done).all():
+            self._narx.soc = np.where(done, self._narx.soc, self._cdkf.state[:, 0])
+            self._handover.watch(drive.dt_s, self._cdkf_sigma())
         self._weigh()
         if self._since_sync_s >= self._sync_s:
             self._synchronise()
@@ -90,20 +86,15 @@ class Ensemble:
 
     def restore(self, saved: Mapping[str, Any]) -> None:
         arrays = unpack(saved, self.state_names, self._carried())
-        if not np.isin(arrays["joined"], (0, 1)).all():
-            raise ValueError("the saved convergence is neither 0 nor 1")
         self._cdkf.restore(saved["cdkf"])
         self._narx.resume(arrays)
-        self._joined, self._checked_sigma = arrays["joined"], arrays["checked_sigma"]
-        self._since_check_s, self._since_sync_s = arrays["since_s"].tolist()
+        self._handover.resume(arrays)
+        self._since_sync_s = float(arrays["since_sync_s"])
         self._weigh()
 
     def _carried(self) -> dict[str, Array]:
-        return self._narx.carried() | {
-            "joined": self._joined,
-            "checked_sigma": self._checked_sigma,
-            "since_s": np.array([self._since_check_s, self._since_sync_s]),
-        }
+        own = {"since_sync_s": np.array(self._since_sync_s)}
+        return own | self._narx.carried() | self._handover.carried()
 
     def _lead(self) -> Array:
         return self._narx.soc - self._cdkf.state[:, 0]
@@ -114,18 +105,9 @@ class Ensemble:
     def _part(self) -> None:
         """Leave the estimate to the CDKF alone, until it has converged."""
         self._narx.soc = self._cdkf.state[:, 0]
-        self._joined = np.zeros_like(self._narx.soc)
+        self._handover = Handover(self._cdkf_sigma())
         self._narx_weight: Array = np.zeros_like(self._narx.soc)
-        self._checked_sigma = self._cdkf_sigma()
-        self._since_check_s = self._since_sync_s = 0.0
-
-    def _watch_convergence(self) -> None:
-        self._narx.soc = np.where(self._joined, self._narx.soc, self._cdkf.state[:, 0])
-        if self._since_check_s >= SLOPE_WINDOW_S:
-            sigma = self._cdkf_sigma()
-            slope = 3 * np.abs(sigma - self._checked_sigma) / self._since_check_s
-            self._joined = np.maximum(self._joined, slope < FLAT_BOUND_PER_S)
-            self._checked_sigma, self._since_check_s = sigma, 0.0
+        self._since_sync_s = 0.0
 
     def _weigh(self) -> None:
         """Each weight is 1/MAE. While they are apart, the less certain member takes the blame."""
@@ -135,16 +117,17 @@ class Ensemble:
         variance = (self._lead() / 2) ** 2
         if (apart := variance > APART_VARIANCE).any():
             # The network is no surer than the SOC that it was last given.
-            narx_sigma = np.maximum(self._checked_sigma, narx_error)
+            narx_sigma = np.maximum(self._handover.sigma, narx_error)
             blames_narx = narx_sigma > np.maximum(self._cdkf_sigma(), cdkf_error)
             narx_error = np.sqrt(narx_error**2 + variance * (apart & blames_narx))
             cdkf_error = np.sqrt(cdkf_error**2 + variance * (apart & ~blames_narx))
-        self._narx_weight = self._joined * (cdkf_error / (narx_error + cdkf_error))
+        self._narx_weight = self._handover.done * (cdkf_error / (narx_error + cdkf_error))
 
     def _synchronise(self) -> None:
         self._cdkf.place(self.state, self._cdkf.covariance)
         self._narx.soc = self._cdkf.state[:, 0]
-        self._checked_sigma = np.where(self._joined, self._cdkf_sigma(), self._checked_sigma)
+        handover = self._handover
+        handover.sigma = np.where(handover.done, self._cdkf_sigma(), handover.sigma)
         self._since_sync_s = 0.0
         self._weigh()
 

@@ -59,7 +59,7 @@ def scaled_voltage(voltage_v: Array, voltage_range_v: tuple[float, float]) -> Ar
 
 class Network(Settings):
     temperature_c: Annotated[float, Field(ge=-100, le=200)]
-    """The mean of the training data."""
+    """The mean of the training data, under load."""
     current_range_c: tuple[Annotated[Weight, Field(le=0)], Annotated[Weight, Field(ge=0)]]
     """The lowest and highest C-rate of the training data."""
     hidden: Annotated[

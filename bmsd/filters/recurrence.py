@@ -48,7 +48,6 @@ class Recurrence:
         scaled = scaled_voltage(voltage_v, self._voltage_range_v)
         self._inputs[..., TAPS:SOC_INPUT] = scaled[:, None]
         self._empty_step()
-        self._reset_at_bounds(drive.current_a / self._capacity_ah, voltage_v)
 
     def step(self, drive: Drive, voltage_v: Array) -> None:
         if drive.temperature_c != self._temperature_c:

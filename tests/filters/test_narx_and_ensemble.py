@@ -33,11 +33,16 @@ def drifting(c_rate, **more):
 
 
 def run(estimator, steps, guess=0.5):
-    """Each step is (dt_s, current_a, voltage_v) or that and a temperature."""
+    """Each step is (dt_s, current_a, voltage_v) or that and a temperature.
+
+    A network is told the guess, and so runs alone from the first step.
+    """
     for number, (dt_s, current_a, voltage_v, *rest) in enumerate(steps):
         drive = Drive(dt_s, current_a, *rest or [25.0])
         if number == 0 and guess is not None:
             estimator.start(drive._replace(dt_s=0.0), np.array([voltage_v]), guess)
+            if isinstance(estimator, Narx):
+                estimator.set_soc(np.array([guess]), 0.3)
         estimator.step(drive, np.array([voltage_v]))
     return estimator.state[0, 0]
 
@@ -97,6 +102,16 @@ def test_a_voltage_limit_resets_it_at_rest_but_not_in_a_pulse(voltage_v, soc):
     assert sigma(narx) == pytest.approx(0.01), "with the start forgotten, σ is the validation error"
 
 
+def test_the_cdkf_finds_the_networks_start_and_again_after_a_gap():
+    narx = Narx(CELL, networks(drifting(-0.1)), 1)
+    narx.start(Drive(0.0, 0.0, 25.0), np.array([3.7]), 0.95)
+    for rest_v in (3.7, 4.05):
+        found = run(narx, [(1.0, 0, rest_v)] * 600, None)
+        assert found == pytest.approx(float(EscModel(CELL).soc_at(rest_v, 25.0)), abs=0.04)
+        assert run(narx, [(1.0, 0, 3.9)] * 360, None) == pytest.approx(found - 0.01), "alone"
+        narx.skip(7200)
+
+
 @pytest.mark.parametrize("name", ["panasonic-18650pf", "a123-18650"])
 def test_the_shipped_networks_hold_still_through_an_hours_rest(name):
     cell = load_cell(name)
@@ -109,7 +124,7 @@ def test_the_shipped_networks_hold_still_through_an_hours_rest(name):
 @pytest.mark.parametrize("path", sorted(BUILT_IN.glob("*.json")), ids=lambda path: path.stem)
 def test_the_shipped_networks_name_their_command_and_their_data(path):
     shipped = read_networks(path)
-    assert shipped.command.startswith('bmsd train "$BMSD_DATA"/')
+    assert shipped.command.startswith("bmsd train $BMSD_DATA/")
     assert "/test/" not in shipped.command
     assert shipped.credit
 
