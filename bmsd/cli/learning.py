@@ -1,5 +1,6 @@
 """What `bmsd tune` and `bmsd train` share: logs of a known battery in, one file out."""
 
+import shlex
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -34,6 +35,10 @@ class Effort(Settings):
     particles: int = Field(2, ge=2, le=1000)
     seed: int = Field(ge=0)
     soc0: Fraction | None
+
+
+def as_typed() -> str:
+    return shlex.join(["bmsd", *sys.argv[1:]])
 
 
 def read_logs(

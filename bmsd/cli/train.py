@@ -1,8 +1,5 @@
 """`bmsd train`."""
 
-import os
-import re
-import shlex
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -49,7 +46,8 @@ def command(
         print(f"note: {note}", file=sys.stderr)
     with progress_bar("Training", STAGES * len(groups)) as advance:
         trained = train(groups, model, iterations=iterations, seed=seed, advance=advance)
-    write_networks(out, trained.model_copy(update={"command": _as_typed(), "credit": credit}))
+    labels = {"command": learning.as_typed(), "credit": credit}
+    write_networks(out, trained.model_copy(update=labels))
 
     print("Errors on held-out data, in SOC points:")
     print("     °C  narx RMS  narx MAE  cdkf MAE  narx weight")
@@ -59,11 +57,3 @@ def command(
         weight = each.cdkf_mae / (each.narx_mae + each.cdkf_mae)
         print(f"{each.temperature_c:>7.1f}{points}{weight:>13.0%}")
     print(f"Wrote {out}. Use it with --network, or network in [estimator].")
-
-
-def _as_typed() -> str:
-    """With `$BMSD_DATA` for the folder of the public recordings, so that it runs anywhere."""
-    text = shlex.join(["bmsd", *sys.argv[1:]])
-    if folder := os.environ.get("BMSD_DATA", "").rstrip("/"):
-        return re.sub(rf" ('?){re.escape(folder)}/", r' "$BMSD_DATA"/\1', text)
-    return text

@@ -53,12 +53,14 @@ def command(
     model, parts = learning.read_logs(
         logs, out, log_options, soc0, cell=cell, temperature_c=temperature_c, **pack
     )
-    runs = trials(parts, model.capacity_ah)
+    runs = trials(parts, model)
     swarm = search(defaults, model, runs, OBJECTIVES[objective], particles=particles, seed=seed)
     with progress_bar("Tuning", iterations) as advance:
         for best in islice(swarm, iterations):  # noqa: B007
             advance()
-    write_tuning(out, Tuning(filter=filter_name, settings=best.settings))
+    write_tuning(
+        out, Tuning(filter=filter_name, command=learning.as_typed(), settings=best.settings)
+    )
 
     print(f"{'':<20}{'default':>10}{'tuned':>10}")
     for name, value in best.settings.items():

@@ -17,6 +17,8 @@ VERSION = 1
 class Tuning(Settings):
     filter: str
     """The filter that the settings were found for."""
+    command: str = ""
+    """The command that made the file."""
     settings: dict[str, Any]
     """Keys of that filter, as in `[estimator]`."""
 

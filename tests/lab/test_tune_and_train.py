@@ -15,9 +15,10 @@ from bmsd.cell.model import EscModel
 from bmsd.cli.main import build_app
 from bmsd.errors import UserError
 from bmsd.filters.kalman_settings import KalmanSettings
+from bmsd.filters.narx import NarxSettings
 from bmsd.filters.registry import FILTERS, find_filter
 from bmsd.filters.tuning_file import Tuning, read_tuning, write_tuning
-from bmsd.lab.referenced import read_referenced
+from bmsd.lab.referenced import read_referenced, run_filter
 from bmsd.lab.train import optimise, runs
 from bmsd.lab.train.networks import group_by_temperature, train
 from bmsd.lab.tune.search import OBJECTIVES, search, trials, tunable_settings
@@ -57,7 +58,7 @@ def last_soc_of_replay(*arguments):
 
 
 def tuned(name, log, objective="error", iterations=6, seed=0):
-    arguments = (tunable_settings(name), CELL, trials([log], 3.0), OBJECTIVES[objective])
+    arguments = (tunable_settings(name), CELL, trials([log], CELL), OBJECTIVES[objective])
     return list(islice(search(*arguments, particles=12, seed=seed), iterations))[-1]
 
 
@@ -156,6 +157,19 @@ def test_each_temperature_gets_its_own_network_and_short_logs_are_noted(discharg
     assert "1 of 4" in notes[0]
 
 
+def test_a_gentle_log_founds_no_network_and_is_not_drawn_more_for_being_long(discharge):
+    log = discharge.log
+    gentle = log._replace(current_a=log.current_a / 20, temperature_c=log.temperature_c - 10)
+    assert [len(group) for group in group_by_temperature([gentle, log])[0]] == [2]
+    drawn = runs.draw([["slow"] * 500, ["drive"] * 30], np.random.default_rng(0))
+    assert drawn.count("slow") == drawn.count("drive") == runs.MOST_STRETCHES / 2
+
+
+def test_logs_too_long_to_tune_on_are_refused(discharge):
+    with pytest.raises(UserError, match="the limit is 200,000"):
+        trials([discharge.log] * 400, CELL)
+
+
 def test_replay_runs_with_what_tune_wrote(discharge, tmp_path):
     out = tmp_path / "tuned.toml"
     result = run_bmsd("tune", discharge.path, *FLAGS, "--iterations", 3, "--out", out)
@@ -165,14 +179,20 @@ def test_replay_runs_with_what_tune_wrote(discharge, tmp_path):
     assert soc == pytest.approx(discharge.last_soc, abs=0.03)
 
 
-def test_a_trained_network_corrects_a_wrong_start_in_replay(discharge, tmp_path):
+def test_what_train_wrote_runs_in_replay_and_has_learned_to_read_the_voltage(discharge, tmp_path):
     out = tmp_path / "network.json"
     result = run_bmsd("train", discharge.path, *FLAGS, "--iterations", 25, "--out", out)
     assert result.returncode == 0, result.stderr
     assert json.loads(out.read_text())["command"].startswith("bmsd train ")
     last_soc = write_discharge(tmp_path / "later.csv", first_soc=0.9)
     flags = ("--filter", "narx", "--network", out, "--soc0", 0.8)
-    assert last_soc_of_replay(tmp_path / "later.csv", *flags) == pytest.approx(last_soc, abs=0.05)
+    assert last_soc_of_replay(tmp_path / "later.csv", *flags) == pytest.approx(last_soc, abs=0.03)
+    narx = NarxSettings(network=out).create(CELL)
+    steps = run_filter(narx, discharge.log, 1.0)
+    next(steps)
+    narx.set_soc(np.array([0.9]), 0.01)
+    *_, last = (narx.state[0, 0] for _ in steps)
+    assert last == pytest.approx(discharge.last_soc, abs=0.05)
 
 
 @pytest.mark.parametrize(

@@ -46,7 +46,7 @@ def capacity_table(options: Options) -> Table:
             )
     alone = (_voltage_alone(job) for job in (jobs[0], jobs[-1]))
     rows.append([VOLTAGE_ONLY, "–", *_errors(*alone), "–"])
-    columns = ["Method", "SOC from", f"First {PAPERS_CYCLES} cycles", "The same, 90% worn"]
+    columns = ["Method", "SOC from", f"First {PAPERS_CYCLES} cycles", "The same, worn to 90%"]
     columns += [f"All {len(results[0]['kalman'][0])} whole cycles", "Within 2σ"]
     title = "Imran et al.: mean error of the capacity of CS2-35"
     return Table("papers-capacity", title, columns, rows)

@@ -1,12 +1,16 @@
 """Ogundana et al. (2024): the ensemble and its members on FUDS."""
 
+from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from bmsd.cell.file import load_cell
-from bmsd.cell.parameters import Cell
 from bmsd.filters.ensemble import EnsembleSettings
+from bmsd.filters.interface import GUESS_SIGMA, Filter
+from bmsd.filters.narx import NarxSettings
+from bmsd.filters.sigma_point import CdkfSettings
 from bmsd.lab.bench.batched import drives
 from bmsd.lab.bench.definitions import Trial, find_logs
 from bmsd.lab.bench.parallel import map_jobs
@@ -17,50 +21,90 @@ from bmsd.service.estimator import Estimation
 CELL, REFERENCE_AH = "a123-18650", 1.064
 TEMPERATURES_C = (0, 10, 20, 25, 30, 40, 50)
 MEMBERS = ("cdkf", "narx", "ensemble")
-WRONG_GUESS = 0.5
+STARTS = {"true start": 1.0, "from 0.5": 0.5}
+WRONG_GUESS = STARTS["from 0.5"]
 NEAR_SOC = 0.03
-PAPER = ["1.17", "1.59", "0.51", "2.13", "0.75", "0.74", "136", "48"]
+PAPERS_ERRORS = ["1.17", "1.59", "0.51", "2.13", "0.75", "0.74"]
+PAPERS_TIMES_S = ["136", "48", "9326"]
+
+
+class Outcome(NamedTuple):
+    errors: list[float]
+    times_s: list[float]
 
 
 def find_fuds(data_dir: Path, temperature_c: int) -> Path:
     return find_logs(data_dir, [f"calce-a123/test/*FUDS-{temperature_c}-*"])[0]
 
 
-def ensemble_table(options: Options) -> Table:
+def ensemble_tables(options: Options) -> list[Table]:
     temperatures_c = (25,) if options.quick else TEMPERATURES_C
     paths = [find_fuds(options.data_dir, each) for each in temperatures_c]
-    results = map_jobs(measure, paths, "Ensemble")
+    errors, times_s = zip(*map_jobs(measure, paths, "Ensemble"), strict=True)
     labels = [*(f"{each} °C" for each in temperatures_c), "Mean"]
-    rows = [
-        [label, *(f"{error:.2f}" for error in row[:-2]), *(f"{s:.0f}" for s in row[-2:])]
-        for label, row in zip(labels, [*results, np.mean(results, axis=0).tolist()], strict=True)
+
+    def rows(figures: tuple[list[float], ...], digits: int, papers: list[str]) -> list[list[str]]:
+        # As in the paper, a run that never converges is left out of the mean.
+        means = np.ma.masked_invalid(figures).mean(axis=0).filled(np.inf).tolist()
+        ours = [
+            [label, *(f"{value:.{digits}f}" if value < np.inf else "never" for value in row)]
+            for label, row in zip(labels, [*figures, means], strict=True)
+        ]
+        return [*ours, ["Paper's mean", *papers]]
+
+    return [
+        Table(
+            "papers-ensemble",
+            "Ogundana et al.: A123 on FUDS, mean error in SOC points",
+            ["", *(f"`{name}`, {start}" for start in STARTS for name in MEMBERS)],
+            rows(errors, 2, PAPERS_ERRORS),
+        ),
+        Table(
+            "papers-convergence",
+            "Ogundana et al.: seconds to converge from 0.5",
+            [
+                "",
+                "`ensemble` declares it",
+                "`cdkf` within 3 points",
+                "Bare network within 3 points",
+            ],
+            rows(times_s, 0, PAPERS_TIMES_S),
+        ),
     ]
-    errors = [f"`{name}`, {start}" for start in ("true start", "from 0.5") for name in MEMBERS]
-    columns = ["", *errors, "Declared converged (s)", "`cdkf` within 3 points (s)"]
-    title = "Ogundana et al.: A123 on FUDS, mean error in SOC points"
-    return Table("papers-ensemble", title, columns, [*rows, ["Paper's mean", *PAPER]])
 
 
-def measure(path: Path) -> list[float]:
+def measure(path: Path) -> Outcome:
     cell, recording = load_cell(CELL), load_recording(path, REFERENCE_AH)
-    tracks = {
-        (name, guess): run_trial(Estimation.named(name), cell, recording, Trial(guess=guess))
-        for guess in (1.0, WRONG_GUESS)
+    errors = [
+        score([run_trial(Estimation.named(name), cell, recording, Trial(guess=guess))]).error
+        for guess in STARTS.values()
         for name in MEMBERS
-    }
-    cdkf = tracks["cdkf", WRONG_GUESS]
-    near_s = cdkf.time_s[np.abs(cdkf.soc - cdkf.reference) < NEAR_SOC] - cdkf.time_s[0]
-    errors = [score([track]).error for track in tracks.values()]
-    return [*errors, _declared_s(cell, recording), float(near_s.min(initial=np.inf))]
+    ]
+    ensemble, cdkf, narx = (
+        kind().create(cell) for kind in (EnsembleSettings, CdkfSettings, NarxSettings)
+    )
+    for each in (ensemble, cdkf, narx):
+        each.start(drives(recording)[0], recording.voltage_v[:1], WRONG_GUESS)
+    narx.set_soc(np.array([WRONG_GUESS]), GUESS_SIGMA)
+    waits = ((ensemble, _has_joined), (cdkf, _is_near), (narx, _is_near))
+    return Outcome(errors, [_time_until_s(each, recording, holds) for each, holds in waits])
 
 
-def _declared_s(cell: Cell, recording: Recording) -> float:
-    """When the ensemble first gives the network a weight."""
-    ensemble = EnsembleSettings().create(cell)
-    steps = zip(drives(recording), recording.voltage_v[:, None], strict=True)
-    ensemble.start(*next(steps), WRONG_GUESS)
-    for time_s, step in zip(recording.time_s[1:], steps, strict=True):
-        ensemble.step(*step)
-        if ensemble.extras()["narx_weight"][0]:
-            return float(time_s)
+def _has_joined(ensemble: Filter, reference_soc: float) -> bool:
+    return bool(ensemble.extras()["narx_weight"][0])
+
+
+def _is_near(estimator: Filter, reference_soc: float) -> bool:
+    return bool(abs(estimator.state[0, 0] - reference_soc) < NEAR_SOC)
+
+
+def _time_until_s(
+    estimator: Filter, recording: Recording, holds: Callable[[Filter, float], bool]
+) -> float:
+    """For a filter that stands at the recording's first sample."""
+    for row, drive in enumerate(drives(recording)):
+        if row:
+            estimator.step(drive, recording.voltage_v[row, None])
+        if holds(estimator, recording.soc[row]):
+            return float(recording.time_s[row])
     return np.inf

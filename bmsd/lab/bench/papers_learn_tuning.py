@@ -9,10 +9,13 @@ import numpy as np
 
 from bmsd.cell.battery import Battery
 from bmsd.cell.file import load_cell
+from bmsd.cell.interface import Drive
+from bmsd.cell.model import EscModel
+from bmsd.cell.parameters import Cell
 from bmsd.lab.bench.definitions import Trial, find_logs, load_scenarios
 from bmsd.lab.bench.papers_learn_ensemble import CELL, REFERENCE_AH, find_fuds
 from bmsd.lab.bench.parallel import map_jobs
-from bmsd.lab.bench.scenarios import load_recording, run_trial, score
+from bmsd.lab.bench.scenarios import Recording, load_recording, run_trial, score
 from bmsd.lab.bench.suite import Options, Table
 from bmsd.lab.referenced import read_referenced
 from bmsd.lab.tune.search import OBJECTIVES, search, trials, tunable_settings
@@ -21,7 +24,10 @@ from bmsd.service.estimator import Estimation
 TUNED_ON = "calce-a123/fit/*US06-20-*"
 TEMPERATURES_C = (0, 20, 40)
 PAPERS_STARTS = (Trial(guess=0.5), Trial(guess=1.0))
-PAPERS_FIRST_SOC = 0.9
+PAPERS_FIRST_SOC, PAPERS_LOWEST_SOC = 0.9, 0.3
+PAPERS_DISCHARGE_C = (0.3, 3.0)
+HELD_S = 30
+SIMULATED_NOISE_V = 0.001
 PARTICLES, ITERATIONS, QUICK_ITERATIONS = 50, 60, 3
 
 
@@ -55,7 +61,7 @@ def tuning_tables(options: Options) -> list[Table]:
         for label, outcome in zip(cases, outcomes, strict=True)
     ]
     columns = [f"From full, {each} °C" for each in TEMPERATURES_C]
-    columns += ["From 90%", "Cheap sensors", "Within 2σ"]
+    columns += ["Cheap sensors", "From 90%", "From 90%, simulated", "Real runs within 2σ"]
     title = "Imran et al.: A123 on FUDS, mean error in SOC points (the paper: 0.5 to 1.25)"
 
     swarm = outcomes[0]
@@ -84,22 +90,41 @@ def measure(job: Job) -> Outcome:
     ]
     conditions = [
         *(([each], PAPERS_STARTS) for each in recordings),
-        (late, PAPERS_STARTS),
         (recordings, tuple(load_scenarios()["C"].trials)),
+        (late, PAPERS_STARTS),
+        ([_simulate(cell, each) for each in TEMPERATURES_C], PAPERS_STARTS),
     ]
     tracks = [
         [run_trial(estimation, cell, each, trial) for each in logs for trial in starts]
         for logs, starts in conditions
     ]
-    coverage = score([track for group in tracks for track in group]).coverage
+    coverage = score([track for group in tracks[:-1] for track in group]).coverage
     return Outcome([score(group).error for group in tracks], coverage, tuning_s, one_particle_s)
+
+
+def _simulate(cell: Cell, temperature_c: float) -> Recording:
+    """The paper's run, on the filter's own model: a random discharge, and a charge back at 1 C."""
+    model, random = EscModel(cell), np.random.default_rng(0)
+    span_cs = 3600 * (PAPERS_FIRST_SOC - PAPERS_LOWEST_SOC)
+    drawn_c = random.uniform(*PAPERS_DISCHARGE_C, 3600).repeat(HELD_S)
+    c_rates = [0, *-drawn_c[np.cumsum(drawn_c) <= span_cs], *np.ones(round(span_cs))]
+    current_a = cell.capacity_ah * np.array(c_rates)
+    state = model.rest_state(np.array(PAPERS_FIRST_SOC))
+    voltage_v, soc = random.normal(0, SIMULATED_NOISE_V, len(current_a)), np.empty(len(current_a))
+    for row, each_a in enumerate(current_a.tolist()):
+        drive = Drive(1.0, each_a, temperature_c)
+        state = model.propagate(state, drive)
+        voltage_v[row] += model.measure(state, drive)
+        soc[row] = state[0]
+    time_s, warmth_c = np.arange(float(len(soc))), np.full(len(soc), float(temperature_c))
+    return Recording("simulated", cell.capacity_ah, time_s, current_a, voltage_v, warmth_c, soc)
 
 
 def _tune(job: Job, objective: str, particles: int) -> tuple[dict[str, float], float]:
     """The settings, and the CPU time that the search took."""
     cell = load_cell(CELL)
     logs, _ = read_referenced(find_logs(job.data_dir, [TUNED_ON])[0], Battery(cell))
-    defaults, runs = tunable_settings(job.filter), trials(logs, cell.capacity_ah)
+    defaults, runs = tunable_settings(job.filter), trials(logs, cell)
     began_s = time.process_time()
     swarm = search(defaults, cell, runs, OBJECTIVES[objective], particles=particles, seed=0)
     *_, best = islice(swarm, job.iterations)

@@ -1,7 +1,7 @@
 """From recordings to a validated network for each of their temperatures."""
 
 from collections.abc import Callable, Iterator, Sequence
-from itertools import compress, cycle
+from itertools import compress, cycle, islice
 
 import numpy as np
 
@@ -18,14 +18,19 @@ from bmsd.lab.train import runs
 from bmsd.lab.train.optimise import train_closed_loop, train_open_loop
 
 SAME_TEMPERATURE_K = 4.0
+GENTLE_SHARE = 0.25
+"""A log with less of the highest current joins the nearest group: its own would know no load."""
 SHORTEST_S = (runs.TRAINED_STEPS + runs.HELD_OUT_STEPS) * STEP_S
 LONGEST_S = 60 * 86400
 VALIDATION_OFFSETS_C = (0.0, 0.01, -0.01)
 """The recordings' own current sensor, and two cheap ones."""
 VALIDATED_STEPS = 20_000
+MOST_VALIDATED_LOGS = 6
+TRUE_START_SIGMA = 0.005
 SMALLEST_ERROR = 1e-5
 DIGITS = 9
-STAGES = 3
+ITERATIONS = 40
+STAGES = len(runs.DISTURBANCES) + 2
 
 
 def group_by_temperature(logs: Sequence[Referenced]) -> tuple[list[list[Referenced]], list[str]]:
@@ -39,10 +44,12 @@ def group_by_temperature(logs: Sequence[Referenced]) -> tuple[list[list[Referenc
         raise UserError(
             f"no log has {SHORTEST_S / 60:.0f} minutes without a gap; record a whole discharge"
         )
+    gentle_a = GENTLE_SHARE * max(map(_peak_a, usable))
     groups: list[list[Referenced]] = []
-    for log in sorted(usable, key=lambda log: _mean_c([log])):
-        if groups and _mean_c([log]) - _mean_c(groups[-1][:1]) <= SAME_TEMPERATURE_K:
-            groups[-1].append(log)
+    for log in sorted(usable, key=lambda log: (_peak_a(log) < gentle_a, _mean_c([log]))):
+        apart_k = [abs(_mean_c([log]) - _mean_c(group[:1])) for group in groups]
+        if groups and (min(apart_k) <= SAME_TEMPERATURE_K or _peak_a(log) < gentle_a):
+            groups[int(np.argmin(apart_k))].append(log)
         else:
             groups.append([log])
     short = long_enough.count(False)
@@ -54,15 +61,16 @@ def train(
     groups: Sequence[Sequence[Referenced]],
     cell: Cell,
     *,
-    iterations: int,
-    seed: int,
+    iterations: int = ITERATIONS,
+    seed: int = 0,
     advance: Callable[[], None] = lambda: None,
 ) -> NetworkFile:
-    """Calls `advance` in each group's `STAGES`: training, choice and validation."""
-    pairs = []
-    for logs in groups:
-        pairs.append(list(_candidates(logs, cell, iterations, np.random.default_rng(seed))))
-        advance()
+    """Calls `advance` in each group's `STAGES`: each candidate, the choice and the validation."""
+    pairs: list[list[Network]] = [[] for _ in groups]
+    for pair, logs in zip(pairs, groups, strict=True):
+        for candidate in _candidates(logs, cell, iterations, np.random.default_rng(seed)):
+            pair.append(candidate)
+            advance()
 
     def errors_with(networks: list[Network], group: int) -> Array:
         return _held_out_errors(Narx(cell, _file(cell, networks), 1), groups[group], cell)
@@ -103,14 +111,20 @@ def _file(cell: Cell, networks: list[Network]) -> NetworkFile:
 
 
 def _mean_c(logs: Sequence[Referenced]) -> float:
-    return float(np.concatenate([log.temperature_c for log in logs]).mean())
+    """Under load, where it matters."""
+    weights = np.concatenate([log.current_a**2 for log in logs]) + 1e-12
+    return float(np.average(np.concatenate([log.temperature_c for log in logs]), weights=weights))
+
+
+def _peak_a(log: Referenced) -> float:
+    return float(np.abs(log.current_a).max())
 
 
 def _candidates(
     logs: Sequence[Referenced], cell: Cell, iterations: int, random: np.random.Generator
 ) -> Iterator[Network]:
     """Their errors are the worst possible until they are validated."""
-    recorded = [each for log in logs for each in runs.trained_stretches(log, cell.capacity_ah)]
+    recorded = [runs.trained_stretches(log, cell.capacity_ah) for log in logs]
     simulated = runs.simulated_stretches(EscModel(cell), _mean_c(logs))
     exact = runs.side_by_side(runs.draw(recorded, random) + simulated, (cell.min_v, cell.max_v))
     c_rate = exact.sensed[..., 0]
@@ -132,9 +146,13 @@ def _held_out_errors(estimator: Filter, logs: Sequence[Referenced], cell: Cell) 
     """Whole logs from their true start, scored on the blocks that were not trained on."""
     errors = []
     longest_first = sorted(logs, key=lambda log: -len(log.soc))
-    for offset_c, whole in zip(VALIDATION_OFFSETS_C, cycle(longest_first)):
+    count = min(max(len(logs), len(VALIDATION_OFFSETS_C)), MOST_VALIDATED_LOGS)
+    for offset_c, whole in islice(zip(cycle(VALIDATION_OFFSETS_C), cycle(longest_first)), count):
         log = whole.part(slice(VALIDATED_STEPS)).with_offset(offset_c * cell.capacity_ah)
-        guess = float(np.clip(log.soc[0], 0, 1))
-        soc = np.array([estimator.state[0, 0] for _ in run_filter(estimator, log, guess)])
+        true_soc = np.clip(log.soc[:1], 0, 1)
+        steps = run_filter(estimator, log, true_soc.item())
+        next(steps)
+        estimator.set_soc(true_soc, TRUE_START_SIGMA)
+        soc = np.array([*true_soc, *(estimator.state[0, 0] for _ in steps)])
         errors.append((soc - log.soc)[runs.is_held_out(len(soc))])
     return np.concatenate(errors)

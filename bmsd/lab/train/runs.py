@@ -1,6 +1,7 @@
 """Training data: stretches of the recordings, and simulated rests and slow currents."""
 
 from collections.abc import Sequence
+from itertools import cycle, islice, zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ TRAINED_STEPS = 1800
 HELD_OUT_STEPS = 300
 """After each trained stretch: a seventh of the data, in whole blocks and in order."""
 SHORTEST_STEPS = 200
-RECORDED_STRETCHES = 20
+FEWEST_STRETCHES, MOST_STRETCHES = 20, 40
 SIMULATED_C_RATES = (0.0, 0.1, -0.1, 0.5, -0.5, 1.0)
 SIMULATED_SOCS = np.array([0.12, 0.37, 0.62, 0.87])
 SIMULATED_WEIGHT = 0.3
@@ -75,10 +76,15 @@ def simulated_stretches(model: EscModel, temperature_c: float) -> list[Stretch]:
     return stretches
 
 
-def draw(stretches: Sequence[Stretch], random: np.random.Generator) -> list[Stretch]:
-    """A fixed number, which bounds the work: a sample of many, or repeats of few."""
-    order = np.resize(random.permutation(len(stretches)), RECORDED_STRETCHES)
-    return [stretches[index] for index in order.tolist()]
+def draw(logs: Sequence[Sequence[Stretch]], random: np.random.Generator) -> list[Stretch]:
+    """From each log in turn, so that a slow test of days cannot crowd out the drive cycles.
+
+    The number is bounded, and so is the work: a sample of many, or repeats of few.
+    """
+    shuffled = [[log[index] for index in random.permutation(len(log)).tolist()] for log in logs]
+    in_turn = [each for turn in zip_longest(*shuffled) for each in turn if each is not None]
+    count = min(max(len(in_turn), FEWEST_STRETCHES), MOST_STRETCHES)
+    return list(islice(cycle(in_turn), count))
 
 
 def side_by_side(stretches: Sequence[Stretch], voltage_range_v: tuple[float, float]) -> Runs:

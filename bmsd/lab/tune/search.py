@@ -6,13 +6,14 @@ filter's own covariance, is least wherever the noise is least, so it is not the 
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from itertools import cycle, islice
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import erf
 
 from bmsd.cell.interface import Array
+from bmsd.cell.model import EscModel
 from bmsd.cell.parameters import Cell
 from bmsd.errors import UserError
 from bmsd.filters.interface import Filter
@@ -22,10 +23,26 @@ from bmsd.lab.referenced import Referenced, run_filter
 from bmsd.lab.tune.swarm import fly
 
 GUESS = 0.5
-OFFSET_C = 0.01
-LATE_START = 0.4
 SCORED_EVERY = 10
-SHORTEST_SAMPLES = 50
+RESISTANCE_AT_S = 1.0
+FEWEST_SAMPLES, MOST_SAMPLES = 50, 200_000
+
+
+class Trial(NamedTuple):
+    start_share: float
+    """Of the charge that the log moves."""
+    offset_c: float
+    offset_v: float
+    resistance_share: float
+    """How much more resistance the cell has."""
+
+
+TRIALS = (
+    Trial(0.0, 0.01, 0.005, -0.1),
+    Trial(0.0, -0.01, 0.005, 0.1),
+    Trial(0.25, -0.01, -0.005, -0.1),
+    Trial(0.6, 0.01, -0.005, 0.1),
+)
 
 Objective = Callable[[Filter, float], Array]
 """The cost of each particle at one sample, given the reference SOC."""
@@ -65,20 +82,29 @@ def tunable_settings(name: str) -> KalmanSettings:
     return kind()
 
 
-def trials(logs: Sequence[Referenced], capacity_ah: float) -> list[Referenced]:
-    """Each log from its start and from under load, through current sensors with opposite offsets.
+def trials(logs: Sequence[Referenced], cell: Cell) -> list[Referenced]:
+    """Each log from its start and from under load, as cheap sensors would show a sister cell.
 
-    On the log as it is, the filter that only counts charge would win: the reference is that count.
+    On the log as it is, the search would trust the current too much, since the reference is its
+    count; and the voltage too, since the model was most likely fitted to it.
     """
-    usable = [log for log in logs if len(log.soc) >= SHORTEST_SAMPLES]
+    usable = [log for log in logs if len(log.soc) >= FEWEST_SAMPLES]
     if not usable:
-        raise UserError(f"no log has {SHORTEST_SAMPLES} samples without a gap; record a discharge")
+        raise UserError(f"no log has {FEWEST_SAMPLES} samples without a gap; record a discharge")
+    if (samples := sum(len(log.soc) for log in usable)) > MOST_SAMPLES:
+        raise UserError(
+            f"the logs hold {samples:,} samples at 1 Hz or less, and the limit is "
+            f"{MOST_SAMPLES:,}; choose a few discharges"
+        )
     runs = []
-    for log, sign in zip(usable, cycle((1, -1))):
-        offset_a = sign * OFFSET_C * capacity_ah
+    for log in usable:
         moved_as = np.cumsum(np.abs(log.current_a) * log.dt_s)
-        late = int(np.searchsorted(moved_as, LATE_START * moved_as[-1]))
-        runs += [log.with_offset(offset_a), log.part(slice(late, None)).with_offset(-offset_a)]
+        ohm = float(EscModel(cell).resistance_ohm(0.5, log.temperature_c.mean(), RESISTANCE_AT_S))
+        for trial in TRIALS:
+            error_v = trial.offset_v + trial.resistance_share * ohm * log.current_a
+            run = log._replace(voltage_v=log.voltage_v + error_v)
+            first = int(np.searchsorted(moved_as, trial.start_share * moved_as[-1]))
+            runs.append(run.with_offset(trial.offset_c * cell.capacity_ah).part(slice(first, None)))
     return runs
 
 
@@ -103,7 +129,9 @@ def search(
         # A wild particle may overflow. Its cost is then NaN, which never wins.
         with np.errstate(all="ignore"):
             costs = [_cost(settings.create_batch(cell, levels), run, objective) for run in runs]
-        return np.asarray(np.mean(costs, axis=0))
+            # The geometric mean, or the large error of a start on LFP's plateau would be all
+            # that counts.
+            return np.asarray(np.exp(np.log(costs).mean(axis=0)))
 
     start = np.log(np.clip([getattr(settings, name) for name in names], lowest, highest))
     for best in fly(cost, start, (np.log(lowest), np.log(highest)), particles=particles, seed=seed):
