@@ -40,7 +40,7 @@ class CoulombCounter(KalmanFilter):
         self._predict(drive)
         self._predicted_v = self.model.measure(within_limits(self._state), drive)
         c_rate = abs(drive.current_a) / self.capacity_ah
-        error_c_rate = self._settings.offset_c_rate + self._settings.gain_error * c_rate
+        error_c_rate = self._settings.current_offset_sigma_c + self._settings.gain_sigma * c_rate
         before = self._count_sigma
         self._count_sigma = before + error_c_rate * drive.dt_s / 3600
         variance = self._covariance[:, 0, 0]
@@ -53,9 +53,9 @@ class CoulombCounter(KalmanFilter):
 
 
 class CoulombSettings(FilterSettings):
-    offset_c_rate: float = Field(0.01, ge=0, le=1)
+    current_offset_sigma_c: float = Field(0.01, ge=0, le=1)
     """The σ of the current sensor's offset, as a share of the 1 C current."""
-    gain_error: float = Field(0.02, ge=0, le=1)
+    gain_sigma: float = Field(0.02, ge=0, le=1)
     """The σ of the sensor's gain and of the capacity together, as a fraction."""
 
     def create(self, cell: Cell, batch: int = 1) -> CoulombCounter:

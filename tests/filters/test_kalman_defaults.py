@@ -153,7 +153,7 @@ def test_coulomb_keeps_a_guess_and_without_one_reads_the_voltage():
 def test_the_sigma_of_coulomb_grows_as_the_error_of_an_offset_does():
     counter = started("coulomb", NMC, 0.5, 0.5)
     counter.set_soc(np.array([0.5]), 0.001)
-    offset = Drive(600.0, CoulombSettings().offset_c_rate * NMC.capacity_ah, 25.0)
+    offset = Drive(600.0, CoulombSettings().current_offset_sigma_c * NMC.capacity_ah, 25.0)
     for _ in range(6 * 20):
         counter.step(offset, np.array([3.7]))
     estimate, sigma = soc_and_sigma(counter)
