@@ -8,6 +8,9 @@ number of branches, and with parameters that vary with SOC and temperature.
 
 Parameters are read at the SOC of the particles' surface, which runs ahead of the mean under load.
 That is what makes the voltage collapse early near empty and in the cold.
+
+Under the paper's exponential law, a load that often reverses pulls h toward 0. LFP cells stay on
+the side of their net charge, so they have a linear law that stops at ±1.
 """
 
 import math
@@ -60,11 +63,13 @@ class EscModel:
             if (knee_a := branches[index].knee_a)
         ]
         self._depletion = np.array([0, *(branches[i].depletion_soc_per_a for i in lagging), 0.0])
+        self._diffusion_k = cell.resistance.diffusion_k
         self._tables = Tables(cell)
         self._segment_of = self._tables.soc.searchsorted
         self._soc_per_as = 1 / (3600 * cell.capacity_ah)
         self._leak_per_s = cell.self_discharge_per_month / MONTH_S
         self._hysteresis_soc = cell.ocv.hysteresis_soc
+        self._is_linear = cell.ocv.hysteresis_law == "linear"
         self._at_temperature = lru_cache(64)(self._make_tables)
         self._relaxation = lru_cache(16)(self._make_relaxation)
         self._last_step: tuple[Drive | None, tuple[Array, Array]] = (None, (np.empty(0),) * 2)
@@ -75,7 +80,7 @@ class EscModel:
         return state
 
     def step_terms(self, drive: Drive) -> tuple[Array, Array]:
-        """(n,) each: the next state is `decay * state + push`, exactly, for any step."""
+        """(n,) each: the next state is `limit(decay * state + push)`, exactly, for any step."""
         last_drive, terms = self._last_step
         if drive is last_drive:
             return terms
@@ -83,8 +88,11 @@ class EscModel:
         decay, rise = self._relaxation(dt_s)
         decay, push = decay.copy(), rise * current_a
         moved_soc = current_a * dt_s * self._soc_per_as
-        decay[-1] = kept = math.exp(-abs(moved_soc) / self._hysteresis_soc)
-        push[-1] = math.copysign(1 - kept, current_a)
+        if self._is_linear:
+            push[-1] = moved_soc / self._hysteresis_soc
+        else:
+            decay[-1] = kept = math.exp(-abs(moved_soc) / self._hysteresis_soc)
+            push[-1] = math.copysign(1 - kept, current_a)
         push[0] = moved_soc - self._leak_per_s * dt_s
         decay.setflags(write=False)
         push.setflags(write=False)
@@ -93,10 +101,21 @@ class EscModel:
 
     def propagate(self, state: Array, drive: Drive) -> Array:
         decay, push = self.step_terms(drive)
-        return state * decay + push
+        return self.limit(state * decay + push)
+
+    def limit(self, state: Array) -> Array:
+        """Stops linear hysteresis at either side, in place."""
+        if self._is_linear:
+            state[..., -1] = np.minimum(np.maximum(state[..., -1], -1.0), 1.0)
+        return state
 
     def transition(self, drive: Drive) -> Array:
-        return self.step_terms(drive)[0]
+        decay, push = self.step_terms(drive)
+        if self._is_linear:
+            # h forgets nothing between the sides and everything at them: this is the average.
+            decay = decay.copy()
+            decay[-1] = math.exp(-abs(push[-1]))
+        return decay
 
     def measure(self, state: Array, drive: Drive) -> Array:
         segments, to_surface = self._at_temperature(round(drive.temperature_c * STEPS_PER_K))
@@ -184,7 +203,7 @@ class EscModel:
         """The segments, and the weights that turn a state into the surface's SOC."""
         temperature_c = temperature_steps / STEPS_PER_K
         segments = self._tables.segments(temperature_c)[..., self._order]
-        to_surface = self._depletion * depletion_factor(temperature_c)
+        to_surface = self._depletion * depletion_factor(temperature_c, self._diffusion_k)
         to_surface[0] = 1.0
         return np.ascontiguousarray(segments.swapaxes(0, 1)), to_surface
 

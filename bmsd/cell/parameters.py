@@ -10,6 +10,7 @@ from bmsd.cell.thermal import Thermal
 from bmsd.settings import Settings
 
 Chemistry = Literal["lfp", "nmc"]
+HysteresisLaw = Literal["exponential", "linear"]
 REFERENCE_C = 25.0
 MAX_CAPACITY_AH = 100_000.0
 
@@ -39,7 +40,9 @@ class Ocv(Settings):
     hysteresis_v: Sizes = ()
     """Half the gap between the two sides at each point."""
     hysteresis_soc: float = Field(0.05, gt=0)
-    """The change of SOC that takes the cell 63% of the way to the other side."""
+    """The change of SOC that takes the cell from the middle to a side (63% if exponential)."""
+    hysteresis_law: HysteresisLaw = "exponential"
+    """`linear` follows the net charge, so a short reversal is undone as fast as it came."""
 
     @model_validator(mode="after")
     def _one_value_a_point(self) -> Self:
@@ -58,7 +61,7 @@ class Branch(Settings):
     """Resistance times capacitance; 0 for a plain series resistance."""
     knee_a: float | None = Field(None, gt=0)
     """Makes it a charge-transfer resistance, whose voltage is ohm·knee_a·asinh(current/knee_a)."""
-    activation_k: float | None = Field(None, ge=0, le=10_000)
+    activation_k: float | None = Field(None, ge=0, le=20_000)
     """This branch's own Arrhenius law, in place of the common one."""
     depletion_soc_per_a: float = Field(0.0, ge=0)
     """Diffusion: how far this branch's current moves the SOC at which the tables are read."""
@@ -79,8 +82,10 @@ class Resistance(Settings):
     """The tables' columns. Beyond them the nearest one holds."""
     temperature_c: Rising = (REFERENCE_C,)
     """The tables' rows."""
-    activation_k: float = Field(2500.0, ge=0, le=10_000)
+    activation_k: float = Field(2500.0, ge=0, le=20_000)
     """Activation energy over the gas constant: the Arrhenius law between and beyond the rows."""
+    diffusion_k: float = Field(3000.0, ge=0, le=20_000)
+    """The same for every `depletion_soc_per_a`."""
     growth: float = Field(2.0, ge=0, le=100)
     """Percent of resistance gained for each percent of capacity lost."""
     branches: tuple[Branch, ...] = Field(min_length=1, max_length=32)

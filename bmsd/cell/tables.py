@@ -8,7 +8,6 @@ from bmsd.cell.parameters import REFERENCE_C, Cell
 KELVIN = 273.15
 MODEL_RANGE_C = (-40.0, 60.0)
 """Beyond these temperatures the parameters change no further."""
-DIFFUSION_ACTIVATION_K = 3000.0
 MIN_OCV_SLOPE_V = 0.002
 END_OCV_SLOPE_V = 5.0
 """The least slope past either end of the curve: it pulls a stray estimate back."""
@@ -21,9 +20,9 @@ def arrhenius(temperature_c: Array | float, activation_k: Array | float) -> Arra
     return factor
 
 
-def depletion_factor(temperature_c: Array | float) -> Array:
+def depletion_factor(temperature_c: Array | float, diffusion_k: float) -> Array:
     """Depletion as a multiple of that at 25 °C. It grows no further below −20 °C."""
-    return arrhenius(np.maximum(temperature_c, -20.0), DIFFUSION_ACTIVATION_K)
+    return arrhenius(np.maximum(temperature_c, -20.0), diffusion_k)
 
 
 def _on_grid(grid: Array, points: tuple[float, ...], values: tuple[float, ...]) -> Array:

@@ -131,7 +131,7 @@ class Layout:
     def rows(self, points: Points, shape: Shape) -> Rows:
         temperature_c = points.temperature_c[:, None]
         lead = points.c_rates @ np.array([element.depletion for element in ELEMENTS])
-        surface = points.soc + shape.depletion * depletion_factor(points.temperature_c) * lead
+        surface = points.soc + shape.depletion * depletion_factor(points.temperature_c, 3000.0) * lead
         by_soc = _between(surface, TABLE_SOC)
         by_row = _between(points.temperature_c, self.temperature_c)
         places = by_row.columns[:, :, None] * len(TABLE_SOC) + by_soc.columns[:, None]
