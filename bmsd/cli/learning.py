@@ -38,7 +38,8 @@ class Effort(Settings):
 
 
 def as_typed() -> str:
-    return shlex.join(["bmsd", *sys.argv[1:]])
+    """A file's name need not be valid UTF-8, but the file that records it must be."""
+    return shlex.join(["bmsd", *sys.argv[1:]]).encode(errors="replace").decode()
 
 
 def read_logs(

@@ -2,13 +2,18 @@
 
 from pathlib import Path
 
+from pydantic import PositiveInt, TypeAdapter, ValidationError
+
 from bmsd.errors import UserError
 
 
 def check_version(path: Path, found: object, known: int, command: str) -> None:
-    if type(found) is not int or found < 1:
-        raise UserError(f"{path}: version: missing or not valid; use a file that `{command}` wrote")
-    if found > known:
+    try:
+        version = TypeAdapter(PositiveInt).validate_python(found)
+    except ValidationError:
+        remedy = f"use a file that `{command}` wrote"
+        raise UserError(f"{path}: version: missing or not valid; {remedy}") from None
+    if version > known:
         raise UserError(
-            f"{path}: version {found} is newer than this bmsd reads ({known}); upgrade bmsd"
+            f"{path}: version {version} is newer than this bmsd reads ({known}); upgrade bmsd"
         )

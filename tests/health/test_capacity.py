@@ -1,5 +1,6 @@
 import json
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -7,10 +8,16 @@ from filterpy.kalman import KalmanFilter
 from hypothesis import given
 from hypothesis import strategies as st
 
+from bmsd.cell.battery import Battery
 from bmsd.cell.file import load_cell
 from bmsd.cell.interface import Drive
 from bmsd.health import capacity
 from bmsd.health.capacity import CAPACITY_METHODS
+from bmsd.lab.fit.datasets import fit_dataset
+from bmsd.logs.reader import read_log
+from bmsd.sample import Sample
+from bmsd.service.estimator import Estimation
+from bmsd.service.pipeline import Pipeline
 
 CELL = load_cell("nmc", 2.0)
 FIVE_STAGES = ((1.0, 0.6), (0.5, 0.15), (0.4, 0.06), (0.3, 0.05), (0.2, 0.04))
@@ -128,3 +135,16 @@ def test_any_samples_leave_a_plausible_capacity(method, seed):
     estimator = fed(method, [(Drive(dt, a, 25.0), v, soc) for dt, a, v, soc in rows])
     assert 0.4 < estimator.capacity_ah < 4
     assert 0 < estimator.capacity_sigma_ah < 1
+
+
+@every_method
+def test_the_pipeline_finds_the_capacity_of_a_really_worn_cell(method, data_dir):
+    new = fit_dataset("cs2-35", data_dir).cell
+    log = read_log(data_dir / "calce-cs2-35/CS2_35_11_01_10.xlsx")
+    pipeline = Pipeline(Battery(new), replace(Estimation.named("ekf"), capacity_method=method))
+    for row in zip(log.time_s, log.current_a, log.voltage_v, strict=True):
+        pipeline.step(Sample(*row))
+    counted_ah = log.counter_ah[log.cycle == log.cycle[-1] - 1]
+    measured_ah = counted_ah.max() - counted_ah[-1]
+    assert measured_ah < 0.92 * new.capacity_ah
+    assert pipeline.health().capacity_ah == pytest.approx(measured_ah, rel=0.03)

@@ -23,6 +23,7 @@ from bmsd.lab.train import optimise, runs
 from bmsd.lab.train.networks import group_by_temperature, train
 from bmsd.lab.tune.search import OBJECTIVES, search, trials, tunable_settings
 from bmsd.lab.tune.swarm import fly
+from bmsd.service.config import load_config
 from tests.support import run_bmsd
 
 CELL = load_cell("nmc", 3.0)
@@ -168,6 +169,17 @@ def test_a_gentle_log_founds_no_network_and_is_not_drawn_more_for_being_long(dis
 def test_logs_too_long_to_tune_on_are_refused(discharge):
     with pytest.raises(UserError, match="the limit is 200,000"):
         trials([discharge.log] * 400, CELL)
+
+
+def test_the_daemon_finds_a_tuning_file_beside_its_configuration(tmp_path):
+    found = {"soc_noise": 1e-3, "voltage_noise": 3.0}
+    write_tuning(tmp_path / "tuned.toml", Tuning(filter="ukf", settings=found))
+    (tmp_path / "bmsd.toml").write_text(
+        '[battery]\ncell = "a123-18650"\n[source]\ndriver = "serial"\nport = "none"\n'
+        '[estimator]\ntuning_file = "tuned.toml"\nvoltage_noise = 2.0\n'
+    )
+    estimation = load_config(tmp_path / "bmsd.toml").estimation
+    assert estimation.settings == find_filter("ukf")(soc_noise=1e-3, voltage_noise=2.0)
 
 
 def test_replay_runs_with_what_tune_wrote(discharge, tmp_path):
