@@ -43,7 +43,8 @@ def read_delimited(
             break
     if not any(map(str.strip, head)):
         raise notes.error("the file is empty")
-    if sum(line.lstrip().startswith('{"') for line in head) > len(head) / 3:
+    objects = sum(line.lstrip().startswith('{"') for line in head)
+    if objects > len(head) / 3 or re.match(r'\s*(\[\s*)?\{\s*"', "".join(head[:3])):
         return *read_json_lines(head, batches, progress, notes), ""
     best: tuple[Header, str] | None = None
     for separator in _SEPARATORS:

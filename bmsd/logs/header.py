@@ -31,7 +31,8 @@ class Header(NamedTuple):
 
     @property
     def score(self) -> tuple[bool, int, int]:
-        return self.borne_out > 0, self.roles, self.borne_out
+        # A title line such as "Nominal Current, 3" names one role, with numbers below it.
+        return self.roles > 1 and self.borne_out > 0, self.roles, self.borne_out
 
     @property
     def is_certain(self) -> bool:
@@ -68,7 +69,7 @@ def find_header(rows: Sequence[Row], options: LogOptions) -> Header | None:
         below = filled[place + 1 : place + 1 + _ROWS_TO_BEAR_OUT]
         for reading in _readings(rows, index, below):
             header = _scored(reading, [rows[row] for row in below], options)
-            if is_data and best and best.borne_out and header.score <= best.score:
+            if is_data and best and best.score[0] and header.score <= best.score:
                 return best
             if header.roles and (best is None or header.is_certain or header.score > best.score):
                 best = header

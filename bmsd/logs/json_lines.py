@@ -1,6 +1,7 @@
 """Logs with one JSON object on each line, such as saved MQTT messages."""
 
 import json
+import re
 from collections.abc import Callable, Iterator
 from itertools import chain
 from typing import Any
@@ -11,6 +12,7 @@ from bmsd.logs.notes import Notes
 from bmsd.logs.table import Rows
 
 _MOST_KEYS = 500
+_TRAILING_COMMA = re.compile(r",(?= ?(?:}|$))")
 
 
 def read_json_lines(
@@ -19,7 +21,7 @@ def read_json_lines(
     """The keys of the objects in `head` are the columns."""
     keys = list(dict.fromkeys(key for line in head for key in _fields(line)))[:_MOST_KEYS]
     if not keys:
-        raise notes.error("looks like JSON, but no line holds a whole object; put one on each line")
+        raise notes.error("JSON is read with one object on each line; convert it with jq -c '.[]'")
     return Header(read_headings(keys), 0, 0), _rows(chain([head], batches), keys, progress, notes)
 
 
@@ -42,8 +44,9 @@ def _rows(
 
 def _fields(line: str) -> dict[str, str]:
     """Numbers stay text, to be read like those of any other table."""
+    text = _TRAILING_COMMA.sub("", line)
     try:
-        return dict(_flattened("", json.loads(line.rstrip(", "), parse_float=str, parse_int=str)))
+        return dict(_flattened("", json.loads(text, parse_float=str, parse_int=str)))
     except (ValueError, RecursionError):
         return {}
 

@@ -20,7 +20,7 @@ from bmsd.logs.notes import Notes, quoted
 from bmsd.logs.numerals import decimal_mark, looks_numeric, to_floats, written_unit
 from bmsd.logs.options import LogOptions
 
-MAX_ROWS_WITHOUT_DATA = 2_000_000
+MAX_ROWS_WITHOUT_DATA = 1_000_000
 _SAMPLE_ROWS = 60
 _DISCHARGING = re.compile(r"\s*(d|.*(dch|disch).*)\s*", re.IGNORECASE)
 _IMPEDANCE = re.compile(r"zreal|zim|\b(re|im)\(z\)|real impedance", re.IGNORECASE)

@@ -150,12 +150,12 @@ class Units:
 
     def _seconds_or_milliseconds(self, heading: Heading, head: Block, step: float) -> str:
         """Microcontrollers count whole milliseconds, and seldom say so."""
-        if step <= 10 or np.any(head["time"] % 1):
+        if step <= 1 or np.any(head["time"] % 1):
             return "s"
         current = head["current"]
         charge = np.cumsum(current[1:] * np.clip(np.diff(head["time"]), 0, 5 * step))
         swing_h = float(np.ptp(charge) / (np.abs(current).max() or 1.0)) / 3600
-        is_usual_period = step % 15 == 0 and step <= 900
+        is_usual_period = step <= 10 or (step % 15 == 0 and step <= 900)
         if swing_h <= _SLOWEST_CYCLE_H and is_usual_period:
             return "s"
         # In seconds the battery would hold more than its peak current moves in four days.

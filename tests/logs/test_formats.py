@@ -94,6 +94,10 @@ LOGGERS = {
         "{date:%X}.000 -> {ms},{ma},{v},0.1,25",
     ),
     "comment header": ("# time_s current_a voltage_v temperature_c", "{t:e} {i:e} {v:e} 25"),
+    "influxdb pivot": (
+        "#datatype,string,long,dateTime:RFC3339,double,double,double\n,result,table,_time,I,V,T",
+        ",,0,{date:%Y-%m-%dT%XZ},{i},{v},25",
+    ),
     "thousands": ("time\tI (mA)\tU (mV)\tT", "{t}\t{ma:,}\t{mv:,.1f}\t25"),
     "json lines": ("", '{{"time": "{date}", "pack": {{"current": {i}, "voltage": {v}}}, "T": 25}}'),
     "two current columns": (
@@ -123,7 +127,8 @@ SAVED = {
     "cr": PLAIN.replace("\n", "\r"),
     "decimal commas": PLAIN.replace(",", ";").replace(".", ","),
     "quoted": table('"time_s","current_a","voltage_v","T"', '"{t}", "{i}", "{v}", "25"'),
-    "title and empty rows": "Shed, March\nNominal voltage,3.7\n\n" + PLAIN.replace("\n", "\n,,,\n"),
+    "title and empty rows": "Shed, March\nNominal voltage,3.7\nCells,1\nLimits,2.5,4.2\n\n"
+    + PLAIN.replace("\n", "\n,,,\n"),
     "no last line end": PLAIN.strip(),
     "nul bytes of a power cut": PLAIN + "\0" * 300,
     "header repeated": PLAIN.replace("\n300,", f"\n{PLAIN.split()[0]}\n300,"),
@@ -217,6 +222,7 @@ def test_what_was_assumed_is_noted_and_a_plain_log_needs_no_note(read):
     [
         ("", "empty"),
         ("time_s,current_a,voltage_v\n", "no rows of data"),
+        ('[\n {\n  "time": 1\n }\n]', "one object on each line"),
         ("1,2,3\n4,5,6\n", "no header"),
         ("time_s,current_a\n0,1\n", "line 1: no voltage column"),
         (PLAIN + "time_s,voltage_v,current_a\n600,3.9,1\n", "line 62: a new header"),

@@ -113,6 +113,12 @@ def test_no_charge_is_counted_while_an_entity_is_unavailable(read):
     assert charge_as(log) == pytest.approx(-2 * 20 - 10)
 
 
+def test_an_influxdb_export_is_a_history(read):
+    readings = [("current", 0, -2), ("current", 30, 0), ("voltage", 0, 13.1)]
+    rows = [f",,0,2024-03-15T10:00:{at:02}Z,{value},{name}\n" for name, at, value in readings]
+    assert charge_as(read(",result,table,_time,_value,_field\n" + "".join(rows))) == -60
+
+
 def test_a_history_of_two_batteries_asks_which(read):
     text = history(a_current={0: 1, 9: 1}, b_current={0: 2, 9: 2}, voltage={0: 13.1})
     with pytest.raises(UserError, match=r"shed_a_current.*shed_b_current.*--current-column"):
