@@ -37,7 +37,7 @@ class Charger:
         self._surge_a = min(SURGE * limits.settings.current_a, limits.battery.max_charge_a)
         self._cut_v = CUT_ABOVE_LIMIT_V * limits.battery.series
         self._wanted_a = 0.0
-        self._sensors_allow = False
+        self._sensors_allow = self._is_nudging = False
         self._has_supply = True
         self._is_held = True
         self._enabled = True
@@ -62,7 +62,7 @@ class Charger:
         is_on = self._regulator.duty > 0
         is_charging = is_on and sensors.sees_current(reading)
         if reading.is_sound:
-            sensors.track_frozen(reading, should_move=is_charging or is_saturated)
+            sensors.track_frozen(reading, is_charging or is_saturated or self._is_nudging)
             if is_on:
                 self._sensors_allow = sensors.while_on(reading, self._wanted_a, is_saturated)
             else:
@@ -75,7 +75,7 @@ class Charger:
             "frozen_s": sensors.frozen_s,
             "stuck_voltage": sensors.is_voltage_stuck,
             "no_current": is_saturated and not is_charging,
-            "idle_current_a": 0.0 if is_on else reading.current_a,
+            "idle_current_a": 0.0 if is_on or self._is_nudging else reading.current_a,
             "wrong_current_sign": sensors.wrong_sign_strikes,
             "dead_current_sensor": sensors.dead_sensor_strikes,
             "start_surges": sensors.surge_strikes,
@@ -103,6 +103,7 @@ class Charger:
         headroom_v = self._profile.headroom_v(reading)
         is_overshoot = reading.current_a > self._surge_a or headroom_v < -self._cut_v
         if wanted_a is None or is_overshoot or not self._sensors_allow:
+            self._is_nudging = False
             regulator.stop()
             return
         self._wanted_a = self._nudged_a(reading, wanted_a)
@@ -111,7 +112,7 @@ class Charger:
 
     def hold(self) -> None:
         """Duty 0 now. The charge goes on later from where it was, with a soft start."""
-        self._is_held = True
+        self._is_held, self._is_nudging = True, False
         self._regulator.stop()
         self._profile.interrupt()
 
@@ -196,18 +197,18 @@ class Charger:
         self._profile.progress = Progress(**saved.progress.model_dump())
 
     def _supply_suffices(self, reading: Reading) -> bool:
-        """A weak supply may sag once it is loaded, but must be whole for a start."""
-        needed_v = self.limits.lowest_supply_v(reading.voltage_v)
-        if self._regulator.duty == 0:
-            needed_v = max(needed_v, self.limits.weakest_supply_v)
-        elif self._sensors.sees_current(reading):
-            needed_v = reading.voltage_v
+        """A weak supply may sag for as long as it gives current."""
+        if self._regulator.duty > 0 and self._sensors.sees_current(reading):
+            return True
+        needed_v = max(self.limits.lowest_supply_v(reading.voltage_v), self.limits.weakest_supply_v)
         return math.isnan(reading.supply_v) or reading.supply_v >= needed_v
 
     def _nudged_a(self, reading: Reading, wanted_a: float) -> float:
         """A coarse sensor stands still at the setpoint. Ease off until it shows that it lives."""
         is_still = self._sensors.frozen_s > self.limits.battery.stuck_s / 3
-        if is_still and reading.current_a > wanted_a - self.limits.current_floor_a:
+        least_a = max(wanted_a - self.limits.current_floor_a, self.limits.current_floor_a)
+        self._is_nudging = is_still and reading.current_a > least_a
+        if self._is_nudging:
             return min(wanted_a, reading.current_a) - _NUDGE * self._settings.current_a
         return wanted_a
 

@@ -1,6 +1,5 @@
 """The limits in force, in words."""
 
-import math
 from collections.abc import Iterable
 
 from bmsd.charging.limits import ChargeLimits
@@ -11,28 +10,10 @@ def describe(limits: ChargeLimits | None, rules: Iterable[Rule]) -> list[tuple[s
     rows = _charge_rows(limits) if limits else []
     for rule in rules:
         if rule.unit in ("V", "A", "°C"):
-            warn, trip, debounce, _ = rule_texts(rule)
-            rows.append((rule.name, f"warns {warn}, trips {trip} for {debounce}"))
+            side = "below" if rule.falling else "above"
+            warn, trip = (f"{side} {level:.4g} {rule.unit}" for level in (rule.warn, rule.trip))
+            rows.append((rule.name, f"warns {warn}, trips {trip} for {rule.debounce_s:g} s"))
     return rows
-
-
-def rule_texts(rule: Rule) -> tuple[str, str, str, str]:
-    """Warning level, trip level, debounce time and recovery, with a charger."""
-
-    def level(value: float, is_bad_side: bool = True) -> str:
-        if math.isnan(value):
-            return "–"
-        if not rule.unit:
-            return "yes" if is_bad_side else "no"
-        if rule.unit == "times":
-            return f"{math.ceil(value)}×"
-        side = "below" if rule.falling == is_bad_side else "above"
-        return f"{side} {value:.4g} {rule.unit}"
-
-    recovery = "latches" if rule.latches else level(rule.recover, is_bad_side=False)
-    if rule.recover_s and not rule.latches:
-        recovery += f" for {rule.recover_s:g} s"
-    return level(rule.warn), level(rule.trip), f"{rule.debounce_s:g} s", recovery
 
 
 def _charge_rows(limits: ChargeLimits) -> list[tuple[str, str]]:

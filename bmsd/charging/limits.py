@@ -14,7 +14,8 @@ SURGE = 1.5
 COLD_DERATING_K = 10.0
 HOT_DERATING_K = 5.0
 _LEAST_DERATED_SHARE = 0.2
-_HIGHEST_C_RATE = 10.0
+_HIGHEST_C_RATE = 5.0
+_TRIP_ABOVE_MAX_V = 0.05
 # The best power cells have about this resistance for each ampere-hour.
 _LEAST_CELL_OHM_AH = 0.02
 # Converter and wires. Those for a high current are thicker.
@@ -26,13 +27,15 @@ class _Chemistry(NamedTuple):
     dead_v: float
     precharge_v: float
     taper_v: float
-    discharge_c_rate: float
+    pulse_c_rate: float
+    pulse_above_max_v: float
+    """What a short pulse of braking current may add to a full cell."""
 
 
 _CHEMISTRIES = {
-    "nmc": _Chemistry(dead_v=2.0, precharge_v=3.0, taper_v=0.02, discharge_c_rate=10),
+    "nmc": _Chemistry(2.0, 3.0, taper_v=0.02, pulse_c_rate=10, pulse_above_max_v=0.05),
     # LFP's voltage shoots up at the end of a charge, so its current must fall earlier.
-    "lfp": _Chemistry(dead_v=1.5, precharge_v=2.5, taper_v=0.08, discharge_c_rate=15),
+    "lfp": _Chemistry(1.5, 2.5, taper_v=0.08, pulse_c_rate=20, pulse_above_max_v=0.15),
 }
 
 
@@ -41,6 +44,7 @@ class BatteryLimits:
     series: int
     capacity_ah: float
     max_cell_v: float
+    trip_above_max_v: float
     min_cell_v: float
     dead_cell_v: float
     """Below this a cell may be damaged, and is not charged at all."""
@@ -87,18 +91,19 @@ def battery_limits(
     battery: Battery, charger: ChargerSettings | None, protection: ProtectionSettings
 ) -> BatteryLimits:
     cell, chemistry = battery.cell, _CHEMISTRIES[battery.cell.chemistry]
-    max_charge_a = _HIGHEST_C_RATE * battery.capacity_ah
+    pulse_a = chemistry.pulse_c_rate * battery.capacity_ah
+    max_charge_a, trip_above_max_v = pulse_a, chemistry.pulse_above_max_v
     if charger and not charger.other_chargers:
-        max_charge_a = SURGE * charger.current_a
+        max_charge_a, trip_above_max_v = SURGE * charger.current_a, _TRIP_ABOVE_MAX_V
     limits = BatteryLimits(
         series=battery.series,
         capacity_ah=battery.capacity_ah,
         max_cell_v=protection.max_cell_v or cell.max_v,
+        trip_above_max_v=trip_above_max_v,
         min_cell_v=protection.min_cell_v or cell.min_v,
         dead_cell_v=min(chemistry.dead_v, 0.8 * cell.min_v),
         max_charge_a=protection.max_charge_a or max_charge_a,
-        max_discharge_a=protection.max_discharge_a
-        or chemistry.discharge_c_rate * battery.capacity_ah,
+        max_discharge_a=protection.max_discharge_a or pulse_a,
         max_temperature_c=protection.max_temperature_c,
         min_charge_temperature_c=protection.min_charge_temperature_c,
         max_charge_temperature_c=protection.max_charge_temperature_c
@@ -186,8 +191,8 @@ def _check_voltages(limits: ChargeLimits) -> None:
 def _check_currents(limits: ChargeLimits) -> None:
     current_a, battery = limits.settings.current_a, limits.battery
     _require(
-        current_a <= _HIGHEST_C_RATE / 2 * battery.capacity_ah,
-        f"[charger] current_a: {current_a:g} A is over {_HIGHEST_C_RATE / 2:g} C for"
+        current_a <= _HIGHEST_C_RATE * battery.capacity_ah,
+        f"[charger] current_a: {current_a:g} A is over {_HIGHEST_C_RATE:g} C for"
         f" {battery.capacity_ah:g} Ah; check its unit, the capacity and the parallel count",
     )
     _require(

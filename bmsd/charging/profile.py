@@ -19,9 +19,8 @@ _SMOOTHING_S = 3.0
 _SLOWEST_PACE = 0.2
 _PRECHARGE_HYSTERESIS_V = 0.05
 _NEARLY_FULL_SOC = 0.99
-# Less than this share of capacity is no charge worth waiting after.
-_TRIFLE = 0.005
-TARGET_TOLERANCE = 0.015
+_TRIFLE_SOC = 0.005
+TARGET_TOLERANCE = 0.02
 """How far the top of the estimate's band may pass an SOC target."""
 
 Step = Literal["waiting", "precharge", "constant_current", "constant_voltage", "done"]
@@ -35,6 +34,7 @@ class SavedProgress(Settings):
     peak_charge_ah: float = Field(ge=0)
     precharge_ah: float = Field(ge=0)
     restart_below_soc: float
+    allowance: float = Field(ge=0)
     timed_out: bool
 
 
@@ -50,6 +50,8 @@ class Progress:
     peak_charge_ah: float = 0.0
     precharge_ah: float = 0.0
     restart_below_soc: float = 0.0
+    allowance: float = 0.0
+    """The SOC by which doubt cut the charge short."""
     timed_out: bool = False
 
 
@@ -114,13 +116,11 @@ class Profile:
 
         `is_starved`: the supply cannot give more. `offset_a` of the current is not the charger's.
         """
-        soc = estimate.fullest_soc
-        doubt = self._settings.sigma_margin * estimate.fullest_soc_sigma
+        soc, doubt = estimate.fullest_soc, self._settings.sigma_margin * estimate.fullest_soc_sigma
         # Full is a matter of voltage and current. Any lower target must allow for doubt.
-        if soc_target < 1:
-            soc += max(doubt - TARGET_TOLERANCE, 0.0)
+        allowance = max(doubt - TARGET_TOLERANCE, 0.0) if soc_target < 1 else 0.0
         if self.progress.step == "done":
-            if soc >= min(self.progress.restart_below_soc, soc_target):
+            if not self._may_restart(soc, allowance, soc_target):
                 return None
             self.progress = Progress()
 
@@ -133,12 +133,12 @@ class Profile:
         wanted_a = min(steady_a, tapered_a)
         self._smooth(reading, headroom_v, max(wanted_a, 0.0))
 
-        at_target = soc_target < 1 and soc >= soc_target
-        filled_slowly = is_starved and estimate.fullest_soc - doubt >= _NEARLY_FULL_SOC
+        at_target = soc_target < 1 and soc + allowance >= soc_target
+        filled_slowly = is_starved and soc - doubt >= _NEARLY_FULL_SOC
         self.progress.timed_out = self.progress.time_s >= 3600 * self._limits.max_time_h
         is_full = self._advance(reading.dt_s, steady_a, offset_a)
         if is_full or at_target or filled_slowly or self.progress.timed_out:
-            self._finish(min(soc, soc_target), by_estimate=at_target)
+            self._finish(min(soc + allowance, soc_target), allowance if at_target else 0.0)
             return None
         is_tapering = self.progress.step == "constant_voltage"
         self.setpoint_a = min(steady_a, self._smooth_wanted_a) if is_tapering else steady_a
@@ -204,10 +204,13 @@ class Profile:
         self._held_s = 0.0
         return True
 
-    def _finish(self, soc: float, by_estimate: bool) -> None:
-        progress = self.progress
-        # A charge that doubt stopped before it began starts as soon as the doubt has gone.
-        never_began = by_estimate and progress.charge_ah < _TRIFLE * self._battery.capacity_ah
-        drop = 2 * _TRIFLE if never_began else self._settings.restart_drop
-        progress.step, progress.restart_below_soc = "done", soc - drop
+    def _finish(self, soc: float, allowance: float) -> None:
+        self.progress.step, self.progress.allowance = "done", allowance
+        self.progress.restart_below_soc = soc - self._settings.restart_drop
         self.interrupt()
+
+    def _may_restart(self, soc: float, allowance: float, soc_target: float) -> bool:
+        """The battery has been used, or the doubt that cut the last charge short has shrunk."""
+        if allowance < self.progress.allowance - _TRIFLE_SOC:
+            return soc + allowance < soc_target - _TRIFLE_SOC
+        return soc + allowance < min(self.progress.restart_below_soc, soc_target)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 
-from bmsd.charging.rules import Rule
+from bmsd.charging.rules import WARNING_DEBOUNCE_S, Rule
 
 # However slow the samples, one of them never counts for more: a lone wild reading trips nothing.
 _LONGEST_CREDIT_S = 1.0
@@ -43,7 +43,7 @@ class _Watch:
         self.sign = -1.0 if rule.falling else 1.0
         self.quiet_up_to = self.sign * (rule.trip if math.isnan(rule.warn) else rule.warn)
         self.fault = _Alarm(rule.debounce_s, math.inf if self.latches else rule.recover_s)
-        self.warning = _Alarm(min(rule.debounce_s, 2.0), _WARNING_LINGERS_S)
+        self.warning = _Alarm(min(rule.debounce_s, WARNING_DEBOUNCE_S), _WARNING_LINGERS_S)
         self.past_trip = False
         self.busy = False
 
@@ -65,10 +65,6 @@ class Protection:
         self.faults: tuple[str, ...] = ()
         self.warnings: tuple[str, ...] = ()
         self.forbids_charging = False
-
-    @property
-    def rules(self) -> list[Rule]:
-        return [watch.rule for watch in self._watches.values()]
 
     @property
     def latched(self) -> list[str]:

@@ -22,7 +22,7 @@ _GAIN_GROWTH = 1.3
 _HIGHEST_GAIN_OHM = 10.0
 # The most that one tick adds to the current, as a share of `current_a`.
 _SLEW = 0.4
-_FEED_FORWARD_SHARE = 0.05
+_FEED_FORWARD_SHARE = 0.1
 # While the current's reading stands still, the drive rises by at most this many times what
 # would remove the error at the lowest resistance.
 _BLIND_RISE = 10.0
@@ -61,7 +61,7 @@ class Regulator:
         if self._tick_s >= _SHORTEST_TICK_S:
             error_a = self._error_as / self._tick_s
             self._tick_s = self._error_as = 0.0
-            self._follow_battery(reading.voltage_v)
+            self._follow_battery(reading.voltage_v, error_a)
             self._integrate(error_a, self._largest_rise_v(reading.voltage_v, headroom_v, tolerance))
             # Clamping the drive itself leaves the integrator nothing to wind up.
             ceiling_v = self._highest_duty(reading.voltage_v, output_a, tolerance) * self._supply_v
@@ -79,13 +79,14 @@ class Regulator:
         self._supply_v += 0.05 * change_v if is_noise else change_v
         return _MEASURED_SUPPLY_TOLERANCE
 
-    def _follow_battery(self, voltage_v: float) -> None:
-        # Slowly, because the charge current itself raises this voltage.
+    def _follow_battery(self, voltage_v: float, error_a: float) -> None:
+        # The charge current itself moves this voltage: follow slowly, and only toward the setpoint.
         if math.isnan(self._battery_v):
             self._battery_v = voltage_v
         change_v = _FEED_FORWARD_SHARE * (voltage_v - self._battery_v)
         self._battery_v += change_v
-        self._drive_v += change_v
+        if change_v * error_a > 0:
+            self._drive_v += change_v
 
     def _largest_rise_v(self, battery_v: float, headroom_v: float, tolerance: float) -> float:
         # The battery's voltage cannot rise by more than the drive does.

@@ -9,6 +9,8 @@ STRIKES = 2
 """A sensor that fails its check this many times in a row is faulty."""
 SURGES = 3
 """A soft start that surges this many times in a row cannot be trusted."""
+WARNING_DEBOUNCE_S = 2.0
+"""A warning comes after this long, or after the rule's own debounce time if that is shorter."""
 _YES = 0.5
 _NEVER = math.nan
 
@@ -21,7 +23,7 @@ class Rule(NamedTuple):
     warn: float
     trip: float
     debounce_s: float
-    """How long a level must be passed before the warning or the fault is raised."""
+    """How long a level must be passed before the fault is raised."""
     recover: float
     recover_s: float
     """How long the value must be back inside `recover` before the fault ends."""
@@ -35,7 +37,7 @@ class Rule(NamedTuple):
 
 def _event(name: str, debounce_s: float = 0, recover_s: float = 0, latches: bool = False) -> Rule:
     """A rule for something that is either so or not. Its quantity has the same name."""
-    warn = _YES if debounce_s else _NEVER
+    warn = _YES if debounce_s > WARNING_DEBOUNCE_S else _NEVER
     return Rule(name, name, "", warn, _YES, debounce_s, _YES, recover_s, latches)
 
 
@@ -47,10 +49,10 @@ def battery_rules(limits: BatteryLimits) -> list[Rule]:
     """In force with or without a charger."""
     high_v, low_v, dead_v = limits.max_cell_v, limits.min_cell_v, limits.dead_cell_v
     charge_a, discharge_a = limits.max_charge_a, -limits.max_discharge_a
-    hot_c = limits.max_temperature_c
+    hot_c, above_v = limits.max_temperature_c, limits.trip_above_max_v
 
     def overvoltage(name: str, quantity: str, cells: int) -> Rule:
-        warn, trip = (high_v + 0.025) * cells, (high_v + 0.05) * cells
+        warn, trip = (high_v + above_v / 2) * cells, (high_v + above_v) * cells
         return Rule(name, quantity, "V", warn, trip, 3, high_v * cells, 5, latches=True)
 
     def undervoltage(name: str, quantity: str, cells: int) -> Rule:

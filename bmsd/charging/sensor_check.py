@@ -98,7 +98,7 @@ class SensorCheck:
             # The converter cannot draw current, so the load has grown.
             self.rest_a = current_a
 
-        if current_a >= wanted_a or current_a > self._anchor_a + floor_a:
+        if current_a >= 0.99 * wanted_a or current_a > self._anchor_a + floor_a:
             self._anchor_a, self._anchor_v = current_a, reading.voltage_v
         rise_v = reading.voltage_v - self._anchor_v
         # A load that pulls the current below 0 pulls the voltage down with it.

@@ -17,7 +17,7 @@ class ChargerSettings(Settings):
     soc_target: float = Field(1.0, gt=0, le=1)
     """Where the charge stops, and the most that a command can ask for. 1 charges to full."""
     sigma_margin: float = Field(2.0, ge=0, le=5)
-    """A charge to a target below 1 also ends when SOC plus this many σ is 0.015 above it."""
+    """A charge to a target below 1 also ends when SOC plus this many σ is 0.02 above it."""
     restart_drop: float = Field(0.05, ge=0.01, le=0.9)
     """How far SOC must fall after a charge before the next one starts."""
     voltage_v: float | None = Field(None, gt=0)
@@ -50,9 +50,9 @@ class ProtectionSettings(Settings):
     min_cell_v: float | None = Field(None, gt=0)
     """Raises the cell file's `min_v`."""
     max_charge_a: float | None = Field(None, gt=0)
-    """By default 1.5 times the charger's `current_a`, or 10 C where something else charges."""
+    """By default 1.5 times `current_a`; where something else charges, as `max_discharge_a`."""
     max_discharge_a: float | None = Field(None, gt=0)
-    """By default 10 C for NMC and 15 C for LFP."""
+    """By default 10 C for NMC and 20 C for LFP."""
     max_temperature_c: float = Field(60.0, ge=20, le=90)
     """Too hot for any use."""
     min_charge_temperature_c: float = Field(0.0, ge=-30, le=30)

@@ -33,12 +33,12 @@ class Supervisor:
         self, battery: Battery, charger: ChargerSettings | None, protection: ProtectionSettings
     ) -> None:
         self._limits = battery_limits(battery, charger, protection)
-        rules = battery_rules(self._limits)
+        self.rules = battery_rules(self._limits)
         self._charger = None
         if charger:
             self._charger = Charger(charge_limits(battery, charger, self._limits))
-            rules += charger_rules(self._charger.limits)
-        self._protection = Protection(rules, may_latch=charger is not None)
+            self.rules += charger_rules(self._charger.limits)
+        self._protection = Protection(self.rules, may_latch=charger is not None)
         self._time_s = math.nan
         self._stalled_samples = self._cells = 0
         self._estimate: Estimate | None = None
@@ -125,7 +125,7 @@ class Supervisor:
 
     def describe(self) -> list[tuple[str, str]]:
         """The limits in force, as names and texts."""
-        return describe(self._charger.limits if self._charger else None, self._protection.rules)
+        return describe(self._charger.limits if self._charger else None, self.rules)
 
     def _advance_time(self, time_s: float) -> float:
         dt_s = time_s - self._time_s

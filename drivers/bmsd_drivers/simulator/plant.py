@@ -5,6 +5,7 @@ from bisect import bisect_right
 from collections import deque
 from itertools import pairwise
 from random import Random
+from statistics import fmean
 from typing import Annotated
 
 import numpy as np
@@ -91,7 +92,7 @@ class Plant:
     @property
     def soc(self) -> float:
         """The true SOC, as the mean of the cells."""
-        return float(self._state[:, 0].mean())
+        return fmean(self._state[:, 0].tolist())
 
     def step(self) -> Sample:
         settings = self.settings
@@ -100,18 +101,18 @@ class Plant:
         load_a = self._now(settings.load)
         if load_a > 0:
             needed_soc = _RECONNECT_SOC if self._has_dropped_load else 0.0
-            self._has_dropped_load = bool(self._state[:, 0].min() <= needed_soc)
+            self._has_dropped_load = bool(self._state[0, 0] <= needed_soc)
             load_a = 0.0 if self._has_dropped_load else load_a
         duty = self._duties.popleft()
         self._state, cells_v = self._settle(duty, supply_v, load_a)
-        current_a, voltage_v = self._charger_a - load_a, float(cells_v.sum())
-        self._warm(current_a / self._battery.parallel, float(cells_v[0]))
+        current_a, voltage_v = self._charger_a - load_a, sum(cells_v)
+        self._warm(current_a / self._battery.parallel, cells_v[0])
         self.truth = Sample(
             self.truth.time_s + settings.period_s,
             current_a,
             voltage_v,
             self.temperature_c,
-            tuple(cells_v.tolist()),
+            tuple(cells_v),
             supply_v=supply_v - settings.converter.supply_ohm * duty * self._charger_a,
         )
         if self.temperature_c > _DESTROYED_C:
@@ -125,7 +126,7 @@ class Plant:
         passed = bisect_right(schedule, (time_s + 1e-9, math.inf))
         return schedule[passed - 1][1] if passed else 0.0
 
-    def _settle(self, duty: float, supply_v: float, load_a: float) -> tuple[Array, Array]:
+    def _settle(self, duty: float, supply_v: float, load_a: float) -> tuple[Array, list[float]]:
         """The cells' states and voltages at the current on which converter and battery agree."""
         charger_a = self._charger_a if duty else 0.0
         last_a = last_v = math.nan
@@ -134,8 +135,8 @@ class Plant:
             cell_a = (charger_a - load_a) / self._battery.parallel
             drive = Drive(self.settings.period_s, cell_a, self.temperature_c)
             state = self._model.propagate(self._state, drive)
-            cells_v = self._model.measure(state, drive)
-            voltage_v = float(cells_v.sum())
+            cells_v = self._model.measure(state, drive).tolist()
+            voltage_v = sum(cells_v)
             if (secant_ohm := (voltage_v - last_v) / (charger_a - last_a)) > 0:
                 self._pack_ohm = secant_ohm
             last_a, last_v = charger_a, voltage_v
