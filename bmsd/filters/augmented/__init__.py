@@ -5,9 +5,11 @@
 | `filter` | The way a sample takes. Start here. |
 | `gate` | Sets wild readings aside. |
 | `window` | Counts charge on every sample, and gathers the samples for the next correction. |
-| `equations` | The augmented state: how it moves, and what voltage it implies. |
+| `motion` | The augmented state, and how it moves. |
+| `evidence` | What a window says about that state. |
 | `priors` | What is believed at a start and after a gap. |
 | `mixture` | Weighted Gaussian hypotheses: the Kalman update, merging, and their summary. |
+| `storage` | Saves the parts and loads them again. |
 """
 
 from bmsd.filters.augmented.settings import AugmentedSettings

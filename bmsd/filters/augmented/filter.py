@@ -11,34 +11,31 @@ from bmsd.cell.model import EscModel
 from bmsd.cell.noise import WINDOW_S
 from bmsd.cell.parameters import Cell
 from bmsd.filters.augmented import priors, storage
-from bmsd.filters.augmented.equations import (
-    GAIN,
-    HYSTERESIS,
-    MODEL,
-    OFFSET,
-    OHMIC,
-    SOC,
-    Equations,
-)
+from bmsd.filters.augmented.evidence import HISTORY_S, Evidence, forecast_terms
 from bmsd.filters.augmented.gate import Gate
-from bmsd.filters.augmented.mixture import Mixture, blend
+from bmsd.filters.augmented.mixture import Mixture
+from bmsd.filters.augmented.motion import GAIN, HYSTERESIS, MODEL, OFFSET, OHMIC, SOC, Motion
 from bmsd.filters.augmented.window import Window
 
 SAVED_VERSION = 1
 MOST_SAVED_HYPOTHESES = 1000
-CORRECTIONS_A_MERGE = 6
-LOST_SIGMAS, LOST_CORRECTIONS = 5.0, 6
+CORRECTIONS_A_MERGE = 2
+LOST_SIGMAS, LOST_CORRECTIONS = 5.0, 3
 """If no hypothesis comes this near the voltage, this often in a row, all SOCs are tried again."""
+SETTLED_S, SETTLED_SIGMA = 300.0, 0.05
+"""After this long, and with no more than this σ, corrections are shown gradually."""
+RELEASE_S, FASTEST_SOC_PER_S = 120.0, 0.01 / 60
 RESISTANCE_AT = (0.5, 25.0, 1.0)
 """The SOC, temperature and pulse length of the published resistance, so that it shows ageing."""
 
 
 @dataclass
 class _Course:
-    """What the filter remembers beside the mixture."""
+    """What the filter remembers beside the mixture. The arrays hold one value for each cell."""
 
-    activity_v: Array
     lost_in_a_row: Array
+    withheld_soc: Array
+    """How far the SOC that is shown lay above the best estimate, as the window opened."""
     watched_s: float = 0.0
     """Since the last start or gap."""
     corrections: int = 0
@@ -48,14 +45,15 @@ class AugmentedFilter:
     def __init__(self, cell: Cell, batch: int, sensors: priors.Sensors) -> None:
         self._cell, self._cells, self._sensors = cell, batch, sensors
         self._model = EscModel(cell)
-        self._equations = Equations(self._model)
-        self.state_names = self._equations.state_names
+        self._motion, self._evidence = Motion(self._model), Evidence(self._model)
+        self._model_ohm = float(self._model.resistance_ohm(*RESISTANCE_AT))
+        self.state_names = self._motion.state_names
 
     @property
     def state(self) -> Array:
         state = self._centre.copy()
-        state[:, MODEL] = blend(self._shares, self._window.state)
-        state[:, SOC] = np.minimum(np.maximum(state[:, SOC], 0.0), 1.0)
+        state[:, MODEL] = self._window.state
+        state[:, SOC] = np.minimum(np.maximum(self._shown_soc(), 0.0), 1.0)
         return state
 
     @property
@@ -79,31 +77,31 @@ class AugmentedFilter:
         if watched_s:
             self._gate.admit(window, self._model, drive, voltage_v)
         else:
-            # Nothing is known yet against which a reading could be wild.
-            window.add(window.look_ahead(self._model, drive), voltage_v)
+            self._gate.admit_first(window, self._model, drive, voltage_v)
         # Windows start short and double. The slack keeps clock jitter from adding a sample.
         if window.duration_s >= 0.95 * min(watched_s, WINDOW_S):
             self._correct()
 
     def skip(self, duration_s: float) -> None:
-        self._count_without_voltage()
-        self._mixture = priors.after_gap(self._mixture, self._equations, duration_s)
+        self._course.withheld_soc = self._shown_soc() - self._window.state[:, SOC]
+        self._motion.predict(self._mixture, self._window)
+        self._mixture = priors.after_gap(self._mixture, self._motion, duration_s)
         self._begin_afresh(self._window.last_current_a)
 
     def set_soc(self, soc: Array, sigma: float) -> None:
-        self._count_without_voltage()
+        self._course.withheld_soc = np.zeros(self._cells)
+        self._motion.predict(self._mixture, self._window)
         self._mixture = priors.told(self._mixture, self._cell, soc, sigma)
         self._begin_afresh(self._window.last_current_a)
 
     def extras(self) -> Mapping[str, Array]:
         mean, sigma = self._centre.T, np.sqrt(self._spread.diagonal(axis1=1, axis2=2).T)
         capacity_ah = self._cell.capacity_ah / (1 + mean[GAIN])
-        model_ohm = self._model.resistance_ohm(*RESISTANCE_AT)
         return {
             "capacity_ah": capacity_ah,
             "capacity_sigma_ah": capacity_ah * sigma[GAIN] / (1 + mean[GAIN]),
-            "resistance_ohm": model_ohm * (1 + mean[OHMIC]),
-            "resistance_sigma_ohm": model_ohm * sigma[OHMIC],
+            "resistance_ohm": self._model_ohm * (1 + mean[OHMIC]),
+            "resistance_sigma_ohm": self._model_ohm * sigma[OHMIC],
             "current_offset_a": mean[OFFSET],
             "current_offset_sigma_a": sigma[OFFSET],
             "outliers": self._gate.outliers,
@@ -130,48 +128,70 @@ class AugmentedFilter:
         each_cell = np.zeros(self._cells)
         self._mixture = storage.load(blank, saved["mixture"])
         self._mixture.check()
-        self._window = storage.load(Window.open(blank, blank.weight, each_cell, 0), saved["window"])
+        empty = Window.open(blank.mean[:, 0, MODEL], each_cell, 0.0, 0.0)
+        self._window = storage.load(empty, saved["window"])
         self._gate = storage.load(Gate.open(each_cell), saved["gate"])
         self._course = storage.load(_Course(each_cell, each_cell), saved["course"])
-        self._summarise()
+        if min(self._window.duration_s, self._window.travel_as, self._course.watched_s) < 0:
+            raise ValueError("a duration or a distance is negative")
+        self._summarise(self._mixture.centre())
 
     def _correct(self) -> None:
-        mixture, course, equations = self._mixture, self._course, self._equations
-        span = self._window.close(self._cell.capacity_ah, self._gate.jitter_v)
-        equations.predict(mixture, span)
-        reading = equations.read(mixture, span, course.activity_v if course.watched_s else None)
-        surprise = mixture.update(reading.innovation_v, reading.jacobian, reading.noise_variance)
-        equations.bound(mixture)
-        gain, level_v = equations.voltage_terms(mixture, reading)
+        mixture, window, course = self._mixture, self._window, self._course
+        span, evidence = window.close(), self._evidence
+        self._motion.predict(mixture, window)
+        reading = evidence.mean_voltage(mixture, window, span, self._gate.jitter_v)
+        surprise = mixture.update(reading.jacobian, reading.innovation_v, reading.noise_variance)
+        evidence.use_response(mixture, span, reading.growth)
+        if course.watched_s < HISTORY_S:
+            evidence.use_history(mixture, span)
+        if course.watched_s >= WINDOW_S:
+            evidence.use_full_charge(mixture, span)
+        self._motion.bound(mixture)
+        forecast = forecast_terms(mixture, reading)
 
-        course.activity_v = reading.activity_v
-        course.watched_s += max(span.drive.dt_s, 1.0)
+        course.watched_s += max(window.duration_s, 1.0)
         course.corrections += 1
         course.lost_in_a_row = (course.lost_in_a_row + 1) * (surprise > LOST_SIGMAS**2)
         if course.lost_in_a_row.max() >= LOST_CORRECTIONS:
+            course.withheld_soc = np.zeros(self._cells)
             self._mixture = priors.when_lost(mixture, self._cell, course.lost_in_a_row > 0)
-            self._begin_afresh(self._window.last_current_a)
+            self._begin_afresh(window.last_current_a)
             return
         if course.corrections % CORRECTIONS_A_MERGE == 0 and mixture.weight.shape[1] > 1:
-            mixture.merge_alike([SOC, HYSTERESIS, OFFSET, GAIN])
             mixture.prune()
-        self._summarise()
-        self._window = Window.open(
-            mixture, self._shares * gain[:, None], level_v, self._window.last_current_a
-        )
+            if course.watched_s > WINDOW_S / 2:
+                mixture.merge_alike([SOC, HYSTERESIS, OFFSET, GAIN])
 
-    def _count_without_voltage(self) -> None:
-        if self._window.samples:
-            span = self._window.close(self._cell.capacity_ah, self._gate.jitter_v)
-            self._equations.predict(self._mixture, span)
+        variance = self._spread[:, SOC, SOC] - course.withheld_soc**2
+        settled = (variance < SETTLED_SIGMA**2) & (course.watched_s > SETTLED_S)
+        centre, shown_soc = mixture.centre(), self._shown_soc()
+        not_yet_shown = shown_soc - window.state[:, SOC]
+        course.withheld_soc = np.where(settled, shown_soc - centre[:, SOC], not_yet_shown)
+        self._summarise(centre)
+        self._open_window(window.last_current_a)
+        self._window.voltage_gain, self._window.voltage_level_v = forecast
 
     def _begin_afresh(self, current_a: float) -> None:
         self._course.watched_s = 0.0
         self._course.lost_in_a_row = np.zeros(self._cells)
-        self._summarise()
-        self._window = Window.open(self._mixture, self._shares, np.zeros(self._cells), current_a)
+        self._summarise(self._mixture.centre())
+        self._open_window(current_a)
 
-    def _summarise(self) -> None:
-        self._shares = self._mixture.median_shares()
-        self._centre = blend(self._shares, self._mixture.mean)
-        self._spread = self._mixture.spread_about(self._centre)
+    def _open_window(self, current_a: float) -> None:
+        centre = self._centre
+        # The cells share one current sensor.
+        offset_a = float(centre[:, OFFSET].mean())
+        self._window = Window.open(centre[:, MODEL], centre[:, GAIN], offset_a, current_a)
+
+    def _shown_soc(self) -> Array:
+        window = self._window
+        left = np.maximum(1 - window.duration_s * self._release_per_s, 0.0)
+        shown: Array = window.state[:, SOC] + self._course.withheld_soc * left
+        return shown
+
+    def _summarise(self, centre: Array) -> None:
+        self._centre, withheld = centre, self._course.withheld_soc
+        self._release_per_s = 1 / np.maximum(RELEASE_S, np.abs(withheld) / FASTEST_SOC_PER_S)
+        self._spread = self._mixture.spread_about(centre)
+        self._spread[:, SOC, SOC] += withheld * withheld

@@ -11,12 +11,13 @@ import numpy as np
 
 from bmsd.cell.interface import Array
 
-NEGLIGIBLE_WEIGHT = 1e-8
+NEGLIGIBLE_WEIGHT, UNLIKELY_WEIGHT = 1e-8, 1e-6
+MEDIAN_ITERATIONS = 6
 MERGE_COST = 0.02
 """The most information, in nats, that merging two hypotheses may lose."""
 TAIL_DEGREES = 6.0
 """Innovations are weighed as Student's t: one surprise must not decide between hypotheses."""
-EVIDENCE_SHARE = 0.6
+EVIDENCE_SHARE = 0.8
 """The error model is itself only roughly right, so its likelihoods are discounted."""
 SURPRISE_SIGMAS = 3.0
 """A larger innovation moves the state no further than one of this size."""
@@ -31,35 +32,42 @@ class Mixture:
     covariance: Array
     """(cells, hypotheses, states, states)."""
 
-    def update(self, innovation: Array, jacobian: Array, noise_variance: Array) -> Array:
-        """Take one scalar measurement. Returns each cell's least squared innovation, in σ²."""
+    def correct(
+        self, jacobian: Array, innovation: Array, noise_variance: Array | float
+    ) -> tuple[Array, Array]:
+        """The Kalman update for one scalar. Returns its variance, and the innovation in σ²."""
         cross = (self.covariance @ jacobian[..., None])[..., 0]
         variance = np.vecdot(jacobian, cross) + noise_variance
         surprise = innovation * innovation / variance
-        misfit = np.log(variance) + (TAIL_DEGREES + 1) * np.log1p(surprise / TAIL_DEGREES)
-        misfit -= misfit.min(axis=1, keepdims=True)
-        self._weigh(self.weight * np.exp(-0.5 * EVIDENCE_SHARE * misfit))
-
         root = np.sqrt(variance * np.maximum(1, np.sqrt(surprise) / SURPRISE_SIGMAS))
         # The outer product of a vector with itself keeps the covariance exactly symmetric.
         scaled = cross / root[..., None]
         self.mean = self.mean + scaled * (innovation / root)[..., None]
         self.covariance = self.covariance - scaled[..., :, None] * scaled[..., None, :]
-        least: Array = np.where(self.weight > 0, surprise, np.inf).min(axis=1)
+        return variance, surprise
+
+    def update(self, jacobian: Array, innovation: Array, noise_variance: Array) -> Array:
+        """Correct each hypothesis, and weigh it. Returns each cell's least innovation, in σ²."""
+        variance, surprise = self.correct(jacobian, innovation, noise_variance)
+        misfit = np.log(variance) + (TAIL_DEGREES + 1) * np.log1p(surprise / TAIL_DEGREES)
+        counts = self.weight > UNLIKELY_WEIGHT
+        misfit -= misfit.min(axis=1, keepdims=True)
+        self._weigh(self.weight * np.exp(-0.5 * EVIDENCE_SHARE * misfit))
+        least: Array = np.where(counts, surprise, np.inf).min(axis=1)
         return least
 
-    def median_shares(self) -> Array:
-        """Weights whose mean SOC is near the median: the figure with the least expected error.
+    def centre(self) -> Array:
+        """(cells, states): a blend whose SOC is near the median, which has the least mean error.
 
         Unlike the mean, it is not dragged away from a likely hypothesis by a far, unlikely one.
         These are Weiszfeld's iterations on Σ weight·√(variance + distance²).
         """
         shares, soc, variance = self.weight, self.mean[..., 0], self.covariance[..., 0, 0]
-        for _ in range(3 if shares.shape[1] > 1 else 0):
+        for _ in range(MEDIAN_ITERATIONS if shares.shape[1] > 1 else 0):
             distance = soc - np.vecdot(shares, soc)[:, None]
             shares = self.weight / np.sqrt(variance + distance * distance)
             shares /= shares.sum(axis=1, keepdims=True)
-        return shares
+        return _blend(shares, self.mean)
 
     def spread_about(self, centre: Array) -> Array:
         """The expected outer product of the error, if `centre` (cells, states) is reported."""
@@ -70,7 +78,7 @@ class Mixture:
 
     def collapsed(self) -> "Mixture":
         """One Gaussian for each cell, with the same mean and covariance."""
-        centre = blend(self.weight, self.mean)
+        centre = _blend(self.weight, self.mean)
         return Mixture(
             np.ones((len(centre), 1)), centre[:, None], self.spread_about(centre)[:, None]
         )
@@ -136,7 +144,13 @@ class Mixture:
         return np.where(alive[:, :, None] & alive[:, None, :] & distinct, cost, np.inf)
 
 
-def blend(shares: Array, values: Array) -> Array:
+def _blend(shares: Array, values: Array) -> Array:
     """(cells, hypotheses) and (cells, hypotheses, n) to (cells, n)."""
     blended: Array = (shares[:, None, :] @ values)[:, 0]
     return blended
+
+
+def diagonals(matrices: Array) -> Array:
+    """A writable view of the diagonal of each matrix."""
+    view: Array = np.einsum("...ii->...i", matrices)
+    return view

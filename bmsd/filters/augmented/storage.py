@@ -1,7 +1,6 @@
 """Dataclasses of numbers and arrays, as plain JSON values and back, exactly."""
 
 import base64
-import math
 import zlib
 from collections.abc import Mapping
 from dataclasses import fields
@@ -13,6 +12,7 @@ if TYPE_CHECKING:
     from _typeshed import DataclassInstance
 
 Part = TypeVar("Part", bound="DataclassInstance")
+LARGEST = 1e50
 
 
 def dump(part: "DataclassInstance") -> dict[str, Any]:
@@ -36,10 +36,7 @@ def load(like: Part, saved: Mapping[str, Any]) -> Part:
             except zlib.error as error:
                 raise ValueError(f"{field.name} is damaged") from error
             value = np.frombuffer(raw, "<f8").reshape(example.shape).astype(float)
-            finite = bool(np.isfinite(value).all())
-        else:
-            finite = math.isfinite(value)
-        if not finite:
-            raise ValueError(f"{field.name} is not finite")
+        if not np.all(abs(value) < LARGEST):
+            raise ValueError(f"{field.name} is out of range")
         values[field.name] = value
     return type(like)(**values)

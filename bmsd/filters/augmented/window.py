@@ -1,9 +1,11 @@
 """Between two corrections: count the charge of every sample, and gather the means.
 
 Correcting from means over a fixed time makes the result the same at any sample rate, keeps fast
-model error out of the evidence, and leaves little work for each sample.
+model error out of the evidence, and leaves little work for each sample. Only each cell's best
+estimate is stepped: the model's states are linear, so the hypotheses can follow at the end.
 """
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,8 +13,6 @@ import numpy as np
 
 from bmsd.cell.interface import Array, Drive
 from bmsd.cell.model import EscModel
-from bmsd.filters.augmented.equations import GAIN, MODEL, OFFSET, SOC, Span
-from bmsd.filters.augmented.mixture import Mixture
 
 STEADY_S = 1.0
 """For this long, a sample's current is taken at its word."""
@@ -24,59 +24,93 @@ class Outlook(NamedTuple):
     """What would follow if a sample's current were true."""
 
     drive: Drive
+    decay: Array
+    push: Array
     state: Array
     model_v: Array
     predicted_v: Array
     """(cells,), with all that the filter has learned."""
 
 
+class Span(NamedTuple):
+    """A closed window. Pairs hold the model's voltage and the measured one: (2, cells)."""
+
+    drive: Drive
+    """The whole duration, and the mean current net of the offset assumed."""
+    samples: int
+    mean_state: Array
+    mean_kept: Array
+    current_swing_a: float
+    """A swing is a standard deviation within the window."""
+    means_v: Array
+    swings_v: Array
+    responses_v: Array
+    """The part of each swing that goes with the current."""
+
+
 @dataclass
 class Window:
+    first_state: Array
+    """(cells, model states)."""
     state: Array
-    """(cells, hypotheses, model states), as of the last sample."""
     push_gain: Array
+    kept: Array
+    """(model states,): the share that is left of a difference from the first state."""
     offset_a: float
     voltage_gain: Array
     voltage_level_v: Array
     state_sum: Array
-    model_v_sum: Array
-    measured_v_sum: Array
+    kept_sum: Array
+    voltage_sums: Array
+    """(3, 2, cells): of each voltage, its square, and its product with the current."""
     last_current_a: float
     temperature_c: float = 0.0
     samples: int = 0
     duration_s: float = 0.0
+    current_sum: float = 0.0
+    current_square_sum: float = 0.0
     charge_as: float = 0.0
     travel_as: float = 0.0
     unseen_as_squared: float = 0.0
+    hysteresis_push: float = 0.0
+    lowest_hysteresis: float = -1.0
+    highest_hysteresis: float = 1.0
+    """Where the two sides have moved to: any other start has ended between them."""
 
     @classmethod
-    def open(
-        cls, mixture: Mixture, voltage_gain: Array, voltage_level_v: Array, current_a: float
-    ) -> "Window":
-        state = mixture.mean[..., MODEL].copy()
+    def open(cls, state: Array, soc_gain: Array, offset_a: float, current_a: float) -> "Window":
+        cells, size = state.shape
         push_gain = np.ones_like(state)
-        push_gain[..., SOC] += mixture.mean[..., GAIN]
-        # The cells share one current sensor.
-        offset_a = float(np.vdot(mixture.weight, mixture.mean[..., OFFSET])) / len(state)
-        sums = np.zeros(state.shape), np.zeros(state.shape[:2]), np.zeros(len(state))
-        return cls(state, push_gain, offset_a, voltage_gain, voltage_level_v, *sums, current_a)
+        push_gain[:, 0] += soc_gain
+        forecast = np.ones(cells), np.zeros(cells)
+        sums = np.zeros_like(state), np.zeros(size), np.zeros((3, 2, cells))
+        first, kept = state.copy(), np.ones(size)
+        return cls(first, state.copy(), push_gain, kept, offset_a, *forecast, *sums, current_a)
 
     def look_ahead(self, model: EscModel, drive: Drive) -> Outlook:
         drive = Drive(drive.dt_s, drive.current_a - self.offset_a, drive.temperature_c)
         decay, push = model.step_terms(drive)
-        state = self.state * decay + push * self.push_gain
+        state = model.limit(self.state * decay + push * self.push_gain)
         model_v = model.measure(state, drive)
-        predicted_v = np.vecdot(self.voltage_gain, model_v) + self.voltage_level_v
-        return Outlook(drive, state, model_v, predicted_v)
+        predicted_v = self.voltage_gain * model_v + self.voltage_level_v
+        return Outlook(drive, decay, push, state, model_v, predicted_v)
 
     def add(self, outlook: Outlook, measured_v: Array) -> None:
         dt_s, current_a, self.temperature_c = outlook.drive
         self.state = outlook.state
         self.state_sum += outlook.state
-        self.model_v_sum += outlook.model_v
-        self.measured_v_sum += measured_v
+        self.kept *= outlook.decay
+        self.kept_sum += self.kept
+        decay, push = outlook.decay.item(-1), outlook.push.item(-1)
+        self.hysteresis_push = self.hysteresis_push * decay + push
+        self.lowest_hysteresis = min(max(self.lowest_hysteresis * decay + push, -1.0), 1.0)
+        self.highest_hysteresis = min(max(self.highest_hysteresis * decay + push, -1.0), 1.0)
+        pair_v = np.array((outlook.model_v, measured_v))
+        self.voltage_sums += (pair_v, pair_v * pair_v, pair_v * current_a)
         self.samples += 1
         self.duration_s += dt_s
+        self.current_sum += current_a
+        self.current_square_sum += current_a * current_a
         self.charge_as += current_a * dt_s
         self.travel_as += abs(current_a) * dt_s
         if dt_s > STEADY_S:
@@ -86,22 +120,22 @@ class Window:
 
     def add_charge(self, model: EscModel, charge_as: float) -> None:
         """Count, late, charge that was doubted at first."""
-        soc = charge_as / (3600 * model.cell.capacity_ah)
-        self.state[..., SOC] += soc * self.push_gain[..., SOC]
+        self.state[:, 0] += charge_as / (3600 * model.cell.capacity_ah) * self.push_gain[:, 0]
+        self.charge_as += charge_as
 
-    def close(self, capacity_ah: float, jitter_v: Array) -> Span:
-        """The window must hold a sample. `jitter_v` is the σ of one reading."""
-        capacity_as, samples = 3600 * capacity_ah, self.samples
-        duration_s = self.duration_s
-        current_a = self.charge_as / duration_s if duration_s else self.last_current_a
+    def close(self) -> Span:
+        """The window must hold a sample."""
+        samples = self.samples
+        current_a = self.current_sum / samples
+        swing_a = math.sqrt(max(self.current_square_sum / samples - current_a**2, 1e-12))
+        means_v, squares, products = self.voltage_sums / samples
         return Span(
-            drive=Drive(duration_s, current_a, self.temperature_c),
-            offset_a=self.offset_a,
-            travelled_soc=self.travel_as / capacity_as,
-            unseen_soc_variance=self.unseen_as_squared / capacity_as**2,
-            end_state=self.state,
+            drive=Drive(self.duration_s, current_a, self.temperature_c),
+            samples=samples,
             mean_state=self.state_sum / samples,
-            model_v=self.model_v_sum / samples,
-            measured_v=self.measured_v_sum / samples,
-            measured_variance=jitter_v * jitter_v / samples,
+            mean_kept=self.kept_sum / samples,
+            current_swing_a=swing_a,
+            means_v=means_v,
+            swings_v=np.sqrt(np.maximum(squares - means_v * means_v, 0.0)),
+            responses_v=(products - current_a * means_v) / swing_a,
         )
