@@ -6,28 +6,25 @@ from itertools import pairwise
 import numpy as np
 
 from bmsd.cell.interface import Array
-from bmsd.cell.parameters import Cell
 from bmsd.errors import UserError
 from bmsd.lab.fit.limits import Limits
-from bmsd.lab.fit.track import Mask, Track, lag, make_track, step_resistance_ohm
+from bmsd.lab.fit.track import Mask, Track, lag, unloaded_v
 from bmsd.lab.fit.typical import TYPICAL
-from bmsd.logs.log import Log
 
 TAIL_C = 0.12
 """A charge at the voltage limit has filled the cell once its current is down to this."""
 NEAR_LIMIT_V = 0.025
 LFP_RESTED_FULL_V = 3.37
 """A full LFP cell sags for days, but stays above the plateau."""
-RESTED_SAG_V = 0.06
+LFP_PLATEAU_TOP_V = 3.32
+RESTED_SAG_V, STALE_SAG_V = 0.06, 0.18
 SAME_VISIT_SOC = 0.05
 """Full readings with less discharge than this between them are one visit to full."""
 SOC_RANGE = (-0.25, 1.1)
 
 
-def anchor_log(log: Log, cell: Cell, temperature_c: float | None = None) -> list[Track]:
-    """The parts of one cell's log whose SOC is known, for a cell that is already fitted."""
-    track = make_track(log, cell.capacity_ah, temperature_c=temperature_c)
-    return anchor(track, cell.capacity_ah, Limits(cell.chemistry, cell.min_v, cell.max_v))[0]
+class NeverFullError(UserError):
+    """Nothing in a log says what its SOC is."""
 
 
 def anchor(
@@ -42,24 +39,30 @@ def anchor(
     for start, end in pairwise(sorted(set(cuts))):
         part = track.part(slice(start, end))
         if fulls := _find_full(part, capacity_ah, limits):
-            soc, miscount = _pin(part.soc, fulls)
+            soc, miscount = _pin(part, fulls)
             if miscount > 0.03:
                 notes.append(
                     f"the count misses by {miscount:.0%} of the capacity between two full "
-                    "charges; spread over the charge moved"
+                    "charges; taken as an offset of the current sensor"
                 )
         elif start == 0 and soc0 is not None:
             soc = part.soc - part.soc[0] + soc0
+        elif (top := _likely_full(part, capacity_ah, limits)) is not None:
+            soc = part.soc - part.soc[top] + 1
+            notes.append(
+                "shows no finished charge; took the cell to be full at "
+                f"{part.voltage_v[top]:.2f} V (see --soc0)"
+            )
         else:
             dropped_s += part.dt_s[1:].sum()
             continue
         _check_range(track.name, soc, capacity_ah)
         parts.append(replace(part, soc=soc))
     if not parts:
-        raise UserError(
+        raise NeverFullError(
             f"{track.name}: the cell is never seen full, so its SOC is unknown (the log starts at "
             f"{track.voltage_v[0]:.2f} V and ends at {track.voltage_v[-1]:.2f} V a cell). Record "
-            f"from or up to a full charge to {limits.max_v:g} V, leave this log out, or give its "
+            f"from or up to a full charge to {limits.max_v:g} V, or give its "
             "first SOC with --soc0"
         )
     if dropped_s:
@@ -78,7 +81,7 @@ def _rested_through(track: Track, capacity_ah: float) -> Mask:
 def _find_full(track: Track, capacity_ah: float, limits: Limits) -> list[int]:
     """One step for each visit to full."""
     soc, c_rate = track.soc, track.current_a / capacity_ah
-    rest_v = track.voltage_v - track.current_a * step_resistance_ohm(track, capacity_ah)
+    rest_v = unloaded_v(track, capacity_ah)
     lfp = limits.chemistry == "lfp"
     rested_full = rest_v >= (LFP_RESTED_FULL_V if lfp else limits.max_v - RESTED_SAG_V)
     # LFP's voltage rises so steeply that any charge which leaves the plateau has filled it.
@@ -104,17 +107,24 @@ def _find_full(track: Track, capacity_ah: float, limits: Limits) -> list[int]:
         return fulls
     near_top = soc > soc.max() - 0.005
     settled = np.abs(lag(track.dt_s / 120, c_rate, c_rate[0])) < 0.01
-    # A log that spans the whole capacity can only have been full at its top.
-    if (near_top & settled & rested_full).any() or np.ptp(soc) > 0.95:
-        return [int(soc.argmax())]
-    return []
+    return [int(soc.argmax())] if (near_top & settled & rested_full).any() else []
 
 
-def _pin(counted: Array, fulls: list[int]) -> tuple[Array, float]:
+def _likely_full(track: Track, capacity_ah: float, limits: Limits) -> int | None:
+    """The top of a log that has little room above it, by its span and its voltage."""
+    top, span = int(track.soc.argmax()), np.ptp(track.soc)
+    high_v = LFP_PLATEAU_TOP_V if limits.chemistry == "lfp" else limits.max_v - STALE_SAG_V
+    is_high = unloaded_v(track, capacity_ah)[top] >= high_v
+    c_rate = track.current_a[top] / capacity_ah
+    ended_charge = 0 < c_rate < 3 * TAIL_C and track.voltage_v[top] > limits.max_v - NEAR_LIMIT_V
+    return top if span > 0.95 or (span > 0.8 and is_high) or ended_charge else None
+
+
+def _pin(track: Track, fulls: list[int]) -> tuple[Array, float]:
     """SOC that is 1 at each full step, and the worst miscount between two of them."""
-    travelled = np.cumsum(np.abs(np.diff(counted, prepend=counted[0])))
-    level = np.interp(travelled, travelled[fulls], counted[fulls])
-    return 1 + counted - level, float(np.abs(np.diff(counted[fulls])).max(initial=0))
+    active_s = track.active_s
+    level = np.interp(active_s, active_s[fulls], track.soc[fulls])
+    return 1 + track.soc - level, float(np.abs(np.diff(track.soc[fulls])).max(initial=0))
 
 
 def _check_range(name: str, soc: Array, capacity_ah: float) -> None:

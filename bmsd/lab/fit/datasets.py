@@ -41,11 +41,7 @@ DATASETS = {
             "A123 26650",
             "A. Kawakita de Souza (2021), doi 10.17632/p8kf893yv3.1, CC BY 4.0",
             "a123-26650/fit/*",
-            Request(
-                capacity_ah=2.5,
-                name="a123-26650",
-                temperature_c={"P05": 5.0, "P25": 25.0, "P35": 35.0},
-            ),
+            Request(capacity_ah=2.5, name="a123-26650"),
         ),
         Dataset(
             "Samsung INR18650-20R",
@@ -57,7 +53,7 @@ DATASETS = {
             "CS2 prismatic LCO, its first three cycles",
             CALCE,
             "calce-cs2-35/CS2_35_8_1?_10.xlsx",
-            Request(capacity_ah=1.1, name="cs2-35"),
+            Request(capacity_ah=1.138, name="cs2-35"),
         ),
     )
 }

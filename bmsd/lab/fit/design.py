@@ -1,8 +1,7 @@
 """The model's voltage, written as a linear function of its tables.
 
-With the time constants, the depletion and the rate of hysteresis fixed, every state follows from
-the current alone, and the voltage is linear in all other parameters. Currents here are C-rates,
-so resistances are in Ω·Ah and one set of constants suits cells of any size.
+With the shape fixed, every state follows from the current alone, and the voltage is linear in all
+other parameters.
 """
 
 from dataclasses import dataclass
@@ -14,27 +13,9 @@ import numpy as np
 from bmsd.cell.interface import Array
 from bmsd.cell.parameters import REFERENCE_C, Branch, Ocv, Resistance
 from bmsd.cell.tables import arrhenius, depletion_factor
+from bmsd.lab.fit.shape import Shape
 from bmsd.lab.fit.track import Indices, Track, lag
 
-
-class Element(NamedTuple):
-    time_constant_s: float
-    knee_c: float | None
-    activation_k: float
-    depletion: float
-    """SOC for each C of the branch's current, in a cell whose `Shape.depletion` is 1."""
-    typical_ohm_ah: float
-
-
-ACTIVATION_K = 3500.0
-ELEMENTS = (
-    Element(0.0, None, 1200.0, 0.0, 0.05),
-    Element(0.0, 0.5, ACTIVATION_K, 0.0, 0.01),
-    Element(2.5, None, ACTIVATION_K, 0.0, 0.01),
-    Element(20.0, None, ACTIVATION_K, 0.015, 0.02),
-    Element(150.0, None, ACTIVATION_K, 0.03, 0.02),
-    Element(1500.0, None, ACTIVATION_K, 0.015, 0.02),
-)
 OCV_SOC = np.concatenate(
     [
         [-0.1, -0.05, -0.02, 0.0, 0.01, 0.02, 0.035, 0.05],
@@ -45,13 +26,7 @@ OCV_SOC = np.concatenate(
 TABLE_SOC = np.array([0, 0.05, 0.1, 0.15, 0.2, 0.3, 0.45, 0.6, 0.75, 0.9, 0.97, 1])
 TEMPERATURE_UNIT_K = 25.0
 """The OCV's temperature term is solved for in volts for each of these."""
-
-
-class Shape(NamedTuple):
-    """The parameters in which the voltage is not linear."""
-
-    depletion: float = 1.0
-    hysteresis_soc: float = 0.03
+CHUNK = 50_000
 
 
 class Points(NamedTuple):
@@ -68,20 +43,29 @@ class Points(NamedTuple):
         return Points(*(values[steps] for values in self))
 
 
-def hysteresis_state(track: Track, capacity_ah: float, hysteresis_soc: float) -> Array:
-    moved = np.abs(track.current_a) * track.dt_s / (3600 * capacity_ah)
+def hysteresis_state(track: Track, capacity_ah: float, shape: Shape) -> Array:
+    moved = track.current_a * track.dt_s / (3600 * capacity_ah * shape.hysteresis_soc)
     # A cell near full has been charged, and one near empty discharged.
     start = float(np.interp(track.soc[0], [0.3, 0.9], [-1, 1]))
-    return lag(moved / hysteresis_soc, np.sign(track.current_a), start)
+    if shape.hysteresis_law == "exponential":
+        return lag(np.abs(moved), np.sign(moved), start)
+    # A prefix scan, as in `lag`: any run of steps is one shift between a floor and a ceiling.
+    ends, shift = np.outer([-1.0, 1.0], np.ones(len(moved))), 1
+    while (ends[0, shift:] < ends[1, shift:]).any():
+        ends[:, shift:] = np.clip(ends[:, :-shift] + moved[shift:], *ends[:, shift:])
+        moved[shift:] += moved[:-shift].copy()
+        shift *= 2
+    state: Array = np.clip(start + moved, *ends)
+    return state
 
 
 def simulate(track: Track, capacity_ah: float, shape: Shape) -> Points:
     c_rate = track.current_a / capacity_ah
     c_rates = [
         lag(track.dt_s / element.time_constant_s, c_rate) if element.time_constant_s else c_rate
-        for element in ELEMENTS
+        for element in shape.elements
     ]
-    hysteresis = hysteresis_state(track, capacity_ah, shape.hysteresis_soc)
+    hysteresis = hysteresis_state(track, capacity_ah, shape)
     return Points(
         track.soc, track.temperature_c, hysteresis, np.column_stack(c_rates), track.voltage_v
     )
@@ -114,6 +98,9 @@ class Layout:
 
     temperature_c: Array
     """The rows of the resistance tables."""
+    elements: int
+    depth: float = 1.0
+    """The charge from full to empty over the stated capacity. The knots stretch with it."""
 
     ocv = slice(0, len(OCV_SOC))
     entropy = slice(ocv.stop, ocv.stop + len(TABLE_SOC))
@@ -126,68 +113,96 @@ class Layout:
     @cached_property
     def resistance(self) -> slice:
         """(element, temperature, SOC), with the Arrhenius trend taken out."""
-        return slice(self.hysteresis.stop, self.hysteresis.stop + len(ELEMENTS) * self.table_size)
+        return slice(self.hysteresis.stop, self.hysteresis.stop + self.elements * self.table_size)
+
+    def knots(self, unit_soc: Array) -> Array:
+        return (1 - (1 - unit_soc) * self.depth).round(4) + 0.0
 
     def rows(self, points: Points, shape: Shape) -> Rows:
-        temperature_c = points.temperature_c[:, None]
-        lead = points.c_rates @ np.array([element.depletion for element in ELEMENTS])
-        surface = points.soc + shape.depletion * depletion_factor(points.temperature_c, 3000.0) * lead
-        by_soc = _between(surface, TABLE_SOC)
+        surface, scales = _inputs(points, shape)
+        by_soc = _between(surface, self.knots(TABLE_SOC))
         by_row = _between(points.temperature_c, self.temperature_c)
         places = by_row.columns[:, :, None] * len(TABLE_SOC) + by_soc.columns[:, None]
-        places = places.reshape(len(surface), -1)
-        shares = (by_row.values[:, :, None] * by_soc.values[:, None]).reshape(places.shape)
-        warmth = (temperature_c - REFERENCE_C) / TEMPERATURE_UNIT_K
+        shares = by_row.values[:, :, None] * by_soc.values[:, None]
+        firsts = self.resistance.start + self.table_size * np.arange(self.elements)
+        warmth = (points.temperature_c[:, None] - REFERENCE_C) / TEMPERATURE_UNIT_K
         blocks = [
-            _between(surface, OCV_SOC),
+            _between(surface, self.knots(OCV_SOC)),
             Rows(self.entropy.start + by_soc.columns, by_soc.values * warmth),
             Rows(
                 self.hysteresis.start + by_soc.columns, by_soc.values * points.hysteresis[:, None]
             ),
+            Rows(
+                (firsts[:, None, None] + places[:, None]).reshape(len(surface), -1),
+                (scales[:, :, None, None] * shares[:, None]).reshape(len(surface), -1),
+            ),
         ]
-        for index, element in enumerate(ELEMENTS):
-            c_rate = points.c_rates[:, index, None]
-            if element.knee_c:
-                c_rate = element.knee_c * np.arcsinh(c_rate / element.knee_c)
-            first = self.resistance.start + index * self.table_size
-            trend = arrhenius(temperature_c, element.activation_k)
-            blocks.append(Rows(first + places, shares * (c_rate * trend)))
         return Rows(np.hstack([b.columns for b in blocks]), np.hstack([b.values for b in blocks]))
 
-    def tables(self, parameters: Array, shape: Shape, capacity_ah: float) -> tuple[Ocv, Resistance]:
-        """The parameters as a cell file holds them."""
-        v_per_k = np.interp(OCV_SOC, TABLE_SOC, parameters[self.entropy]) / TEMPERATURE_UNIT_K
-        hysteresis_v = np.interp(OCV_SOC, TABLE_SOC, parameters[self.hysteresis])
-        ocv = Ocv(
-            soc=OCV_SOC.tolist(),
-            voltage_v=parameters[self.ocv].round(5).tolist(),
-            v_per_k=v_per_k.round(6).tolist(),
-            hysteresis_v=hysteresis_v.round(4).tolist(),
-            hysteresis_soc=significant(shape.hysteresis_soc),
+
+def _inputs(points: Points, shape: Shape) -> tuple[Array, Array]:
+    """The SOC of the surface, and what each element's table is multiplied by."""
+    _, _, knee_c, activation_k, depletion = np.transpose(shape.elements)
+    lead = depletion_factor(points.temperature_c, shape.diffusion_k) * (points.c_rates @ depletion)
+    c_rates, bent = points.c_rates.copy(), knee_c > 0
+    c_rates[:, bent] = knee_c[bent] * np.arcsinh(c_rates[:, bent] / knee_c[bent])
+    return points.soc + lead, c_rates * arrhenius(points.temperature_c[:, None], activation_k)
+
+
+class Model(NamedTuple):
+    """A cell of any size, as the fit holds it."""
+
+    layout: Layout
+    shape: Shape
+    parameters: Array
+
+    def voltage_v(self, points: Points) -> Array:
+        chunks = (points.take(slice(at, at + CHUNK)) for at in range(0, len(points.soc), CHUNK))
+        return np.concatenate(
+            [self.layout.rows(chunk, self.shape).times(self.parameters) for chunk in chunks]
         )
-        levels = parameters[self.resistance].reshape(len(ELEMENTS), -1, len(TABLE_SOC))
-        branches = []
-        for element, level in zip(ELEMENTS, levels, strict=True):
-            ohm = level * arrhenius(self.temperature_c, element.activation_k)[:, None] / capacity_ah
-            own_law = element.activation_k != ACTIVATION_K
+
+    def levels(self) -> Array:
+        """(element, temperature, SOC): Ω·Ah, with the Arrhenius trend taken out."""
+        return self.parameters[self.layout.resistance].reshape(
+            self.layout.elements, -1, len(TABLE_SOC)
+        )
+
+    def ocv(self) -> Ocv:
+        layout, parameters = self.layout, self.parameters
+        v_per_k = np.interp(OCV_SOC, TABLE_SOC, parameters[layout.entropy]) / TEMPERATURE_UNIT_K
+        hysteresis_v = np.interp(OCV_SOC, TABLE_SOC, parameters[layout.hysteresis])
+        soc = layout.knots(OCV_SOC)
+        # In a cell far below its stated capacity, the last slope would run on to negative volts.
+        soc[0] = min(soc[0], OCV_SOC[0])
+        return Ocv(
+            soc=soc.tolist(),
+            voltage_v=parameters[layout.ocv].round(5).tolist(),
+            v_per_k=(v_per_k.round(6) + 0.0).tolist(),
+            hysteresis_v=hysteresis_v.round(4).tolist(),
+            hysteresis_soc=significant(self.shape.hysteresis_soc),
+            hysteresis_law=self.shape.hysteresis_law,
+        )
+
+    def resistance(self, capacity_ah: float) -> Resistance:
+        rows_c, branches = self.layout.temperature_c, []
+        for element, level in zip(self.shape.elements, self.levels(), strict=True):
+            ohm = level * arrhenius(rows_c, element.activation_k)[:, None] / capacity_ah
             branches.append(
                 Branch(
                     time_constant_s=element.time_constant_s,
-                    knee_a=element.knee_c and significant(element.knee_c * capacity_ah),
-                    activation_k=element.activation_k if own_law else None,
-                    depletion_soc_per_a=significant(
-                        shape.depletion * element.depletion / capacity_ah
-                    ),
+                    knee_a=significant(element.knee_c * capacity_ah) or None,
+                    activation_k=significant(element.activation_k),
+                    depletion_soc_per_a=significant(element.depletion / capacity_ah),
                     ohm=tuple(tuple(map(significant, row)) for row in ohm),
                 )
             )
-        resistance = Resistance(
-            soc=TABLE_SOC.tolist(),
-            temperature_c=self.temperature_c.tolist(),
-            activation_k=ACTIVATION_K,
+        return Resistance(
+            soc=self.layout.knots(TABLE_SOC).tolist(),
+            temperature_c=rows_c.tolist(),
+            diffusion_k=significant(self.shape.diffusion_k),
             branches=tuple(branches),
         )
-        return ocv, resistance
 
 
 def significant(value: float) -> float:

@@ -9,15 +9,17 @@ from bmsd.cell.interface import Array
 from bmsd.cell.parameters import Cell, Coverage
 from bmsd.cell.thermal import Thermal
 from bmsd.errors import UserError
-from bmsd.lab.fit.anchor import anchor
-from bmsd.lab.fit.design import OCV_SOC, Shape
+from bmsd.lab.fit.anchor import NeverFullError, anchor
+from bmsd.lab.fit.design import Model
 from bmsd.lab.fit.heat import fit_thermal, warmed
 from bmsd.lab.fit.limits import Limits, infer_limits
-from bmsd.lab.fit.problem import Problem, importance_s, is_dynamic
-from bmsd.lab.fit.reconcile import align_slow_tests, guess_temperatures
+from bmsd.lab.fit.noise import learn_noise
+from bmsd.lab.fit.problem import Problem, importance_s
+from bmsd.lab.fit.refine import refine
 from bmsd.lab.fit.request import Request
 from bmsd.lab.fit.residual import Residual
-from bmsd.lab.fit.track import Track, make_track
+from bmsd.lab.fit.temperature import guess_temperatures
+from bmsd.lab.fit.track import Track, is_dynamic, make_track
 from bmsd.lab.fit.typical import SELF_DISCHARGE_PER_MONTH, TYPICAL
 from bmsd.logs.log import Log
 
@@ -25,20 +27,16 @@ SEARCH_BUDGET, FINAL_BUDGET = 30_000, 200_000
 MAX_STEPS = 3_000_000
 MIN_SOC_SPAN = 0.1
 MAX_ERROR_V = 0.15
-DEPLETIONS = (0.0, 0.25, 0.5, 0.75, 1.25, 1.5, 2.0)
-HYSTERESIS_SOCS = (0.015, 0.06, 0.12)
-WORTHWHILE = 0.01
-"""A shape replaces the typical one only if it lowers the squared error by this share."""
+CAPACITY_WORTH_A_NOTE = 0.07
 
 
 @dataclass(frozen=True)
 class Fit:
     cell: Cell
-    shape: Shape
+    model: Model
     tracks: list[Track]
     held_out: list[Residual]
     """One for each track."""
-    thermal_is_fitted: bool
     notes: list[str]
 
 
@@ -46,22 +44,18 @@ def fit_cell(logs: Iterable[Log], request: Request) -> Fit:
     """Fit all logs together. Raises UserError where they cannot make a sound model."""
     capacity_ah = request.capacity_ah
     tracks, limits, notes = _prepare(logs, request)
-    typical = TYPICAL[limits.chemistry]
+    typical = TYPICAL[limits.chemistry].charged_to(limits.max_v)
 
-    problem = Problem(tracks, capacity_ah, typical, SEARCH_BUDGET)
-    problem.reweigh(problem.solve())
-    tracks, aligned = align_slow_tests(problem)
-    if aligned:
-        problem = Problem(tracks, capacity_ah, typical, SEARCH_BUDGET)
+    problem = Problem(tracks, capacity_ah, typical, typical.shape, SEARCH_BUDGET)
+    rough, tracks, corrected = refine(problem)
+
+    problem = Problem(tracks, capacity_ah, typical, rough.shape, FINAL_BUDGET)
+    for _ in range(2):
         problem.reweigh(problem.solve())
-    shape = _search_shape(problem)
-
-    problem = Problem(tracks, capacity_ah, typical, FINAL_BUDGET)
-    problem.reshape(shape)
-    problem.reweigh(problem.solve())
-    parameters = problem.solve()
+    model = problem.solve()
     held_out = problem.held_out()
-    _check_sound(held_out, limits, float(np.interp(0.8, OCV_SOC, parameters[problem.layout.ocv])))
+    ocv = model.ocv()
+    _check_sound(held_out, limits, float(np.interp(0.8, ocv.soc, ocv.voltage_v)))
 
     thermal = fit_thermal(
         [
@@ -70,7 +64,6 @@ def fit_cell(logs: Iterable[Log], request: Request) -> Fit:
             if track.felt_the_cell and is_dynamic(track, capacity_ah)
         ]
     )
-    ocv, resistance = problem.layout.tables(parameters, shape, capacity_ah)
     cell = Cell(
         name=request.name,
         chemistry=limits.chemistry,
@@ -81,9 +74,19 @@ def fit_cell(logs: Iterable[Log], request: Request) -> Fit:
         coverage=_coverage(tracks, capacity_ah),
         thermal=thermal or Thermal.typical(capacity_ah),
         ocv=ocv,
-        resistance=resistance,
+        resistance=model.resistance(capacity_ah),
     )
-    return Fit(cell, shape, tracks, held_out, thermal is not None, notes + aligned)
+    cell = cell.model_copy(update={"noise": learn_noise(cell, held_out)})
+    notes += corrected
+    if abs(model.layout.depth - 1) > CAPACITY_WORTH_A_NOTE:
+        held_ah = model.layout.depth * capacity_ah
+        notes.append(
+            f"the logs draw {held_ah:.3g} Ah between full and empty, so the cell is empty at SOC "
+            f"{1 - model.layout.depth:.0%}; for 0% to mean empty, give --capacity-ah {held_ah:.3g}"
+        )
+    if thermal is None:
+        notes.append("the logs show too little warming for a thermal model; took a typical one")
+    return Fit(cell, model, tracks, held_out, notes)
 
 
 def _prepare(logs: Iterable[Log], request: Request) -> tuple[list[Track], Limits, list[str]]:
@@ -106,11 +109,18 @@ def _prepare(logs: Iterable[Log], request: Request) -> tuple[list[Track], Limits
             "check --min-v and --max-v"
         )
     counted, notes = guess_temperatures(counted, capacity_ah)
-    tracks = []
+    tracks, refusals = [], []
     for track in counted:
-        parts, remarks = anchor(track, capacity_ah, limits, request.soc0)
+        try:
+            parts, remarks = anchor(track, capacity_ah, limits, request.soc0)
+        except NeverFullError as refusal:
+            refusals.append(refusal)
+            notes.append(f"left out {refusal}")
+            continue
         tracks += [part for part in parts if part.used.any()]
         notes += [f"{track.name}: {remark}" for remark in remarks]
+    if refusals and not any(np.ptp(track.soc) >= MIN_SOC_SPAN for track in tracks):
+        raise refusals[0]
     known = [track for track in tracks if importance_s(track, capacity_ah).sum() > 60]
     if not known or max(np.ptp(track.soc) for track in known) < MIN_SOC_SPAN:
         raise UserError(
@@ -134,18 +144,6 @@ def _tracks(logs: Iterable[Log], request: Request) -> list[Track]:
                 "use fewer or shorter logs"
             )
     return tracks
-
-
-def _search_shape(problem: Problem) -> Shape:
-    def misfit(shape: Shape) -> float:
-        problem.reshape(shape)
-        return problem.misfit(problem.solve())
-
-    def best(usual: Shape, others: list[Shape]) -> Shape:
-        return min([(misfit(usual) - WORTHWHILE, usual), *((misfit(s), s) for s in others)])[1]
-
-    shape = best(Shape(), [Shape(depletion=depletion) for depletion in DEPLETIONS])
-    return best(shape, [shape._replace(hysteresis_soc=soc) for soc in HYSTERESIS_SOCS])
 
 
 def _check_sound(held_out: Sequence[Residual], limits: Limits, ocv_at_80_v: float) -> None:

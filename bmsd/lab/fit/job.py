@@ -64,8 +64,8 @@ def _fit_logs(job: Job, paths: Sequence[Path], request: Request) -> None:
     _write(job.out, fit.cell)
     if None in (request.min_v, request.max_v):
         print(
-            f"Check the limits, {fit.cell.min_v:g} to {fit.cell.max_v:g} V a cell, against the data "
-            "sheet: they are inferred, and protection and the charger rely on them. To change "
+            f"Check the limits, {fit.cell.min_v:g} to {fit.cell.max_v:g} V a cell, against the "
+            "data sheet: they are inferred, and protection and the charger rely on them. To change "
             "them, give --min-v and --max-v, or edit the file."
         )
     if job.sensitivity:
@@ -98,6 +98,7 @@ def _fit_sweeps(job: Job, paths: Sequence[Path], request: Request) -> None:
     changes = {
         "name": request.name,
         "description": f"Impedance circuit on the OCV curve of {base.name}",
+        "command": "",
         "preset": False,
         "coverage": None,
         "min_v": request.min_v or base.min_v,

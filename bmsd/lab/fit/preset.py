@@ -1,35 +1,26 @@
 """One cell that stands for a whole chemistry."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from bmsd.cell.interface import Array
 from bmsd.cell.parameters import Cell
-from bmsd.cell.tables import Tables, arrhenius
+from bmsd.cell.tables import arrhenius
 from bmsd.cell.thermal import Thermal
-from bmsd.lab.fit.design import (
-    ELEMENTS,
-    OCV_SOC,
-    TABLE_SOC,
-    TEMPERATURE_UNIT_K,
-    Layout,
-    Shape,
-)
+from bmsd.lab.fit.design import Layout, Model
 from bmsd.lab.fit.fitting import Fit
-from bmsd.lab.fit.problem import residual
-from bmsd.lab.fit.residual import Residual
+from bmsd.lab.fit.noise import preset_noise
+from bmsd.lab.fit.shape import Shape
 from bmsd.lab.fit.typical import SELF_DISCHARGE_PER_MONTH, TYPICAL
 
-LAYOUT = Layout(np.array([-20.0, -10.0, 0.0, 10.0, 25.0, 45.0]))
+ROWS_C = np.array([-20.0, -10.0, 0.0, 10.0, 25.0, 45.0])
 
 
 def make_preset(fits: Sequence[Fit]) -> Cell:
     """The mean of fitted cells of one chemistry, as a cell of 1 Ah with cautious limits."""
-    chemistry = fits[0].cell.chemistry
-    ocv, resistance = LAYOUT.tables(*_mean(fits), capacity_ah=1.0)
-    cell = Cell(
+    chemistry, model = fits[0].cell.chemistry, _mean([fit.model for fit in fits])
+    return Cell(
         name=chemistry,
         chemistry=chemistry,
         preset=True,
@@ -37,41 +28,30 @@ def make_preset(fits: Sequence[Fit]) -> Cell:
         min_v=TYPICAL[chemistry].min_v,
         max_v=TYPICAL[chemistry].max_v,
         self_discharge_per_month=SELF_DISCHARGE_PER_MONTH,
+        noise=preset_noise(chemistry),
         thermal=Thermal.typical(1.0),
-        ocv=ocv,
-        resistance=resistance,
+        ocv=model.ocv(),
+        resistance=model.resistance(1.0),
     )
-    return cell
 
 
-def errors_on_strangers(fits: Sequence[Fit]) -> list[Residual]:
-    """Each cell's logs, scaled to 1 Ah, under the mean of the other cells."""
-    runs = []
-    for fit in fits:
-        if others := [other for other in fits if other is not fit]:
-            parameters, shape = _mean(others)
-            for track in fit.tracks:
-                unit = replace(track, current_a=track.current_a / fit.cell.capacity_ah)
-                first = np.zeros(len(track.soc), np.intp)
-                runs.append(residual(unit, 1.0, LAYOUT, shape, parameters[None], first))
-    return runs
+def _mean(models: Sequence[Model]) -> Model:
+    """Each curve is stretched to be empty at SOC 0, as a cell that meets its nameplate is."""
+    shape = models[0].shape.with_free(np.mean([model.shape.free() for model in models], axis=0))
+    layout = Layout(ROWS_C, len(shape.elements))
+    curves = np.mean([model.parameters[: layout.resistance.start] for model in models], axis=0)
+    levels = np.mean([_ohm_ah(model) for model in models], axis=0) / _trend(shape)
+    return Model(layout, shape, np.append(curves, levels))
 
 
-def _mean(fits: Sequence[Fit]) -> tuple[Array, Shape]:
-    parameters = np.mean([_parameters(fit.cell.resized(1.0)) for fit in fits], axis=0)
-    return parameters, Shape(*np.mean([fit.shape for fit in fits], axis=0).tolist())
+def _ohm_ah(model: Model) -> Array:
+    """(element, temperature, SOC) on the preset's rows."""
+    rows_c = model.layout.temperature_c
+    shares = np.array([np.interp(ROWS_C, rows_c, row) for row in np.eye(len(rows_c))])
+    ohm_ah: Array = shares.T @ model.levels() * _trend(model.shape)
+    return ohm_ah
 
 
-def _parameters(cell: Cell) -> Array:
-    tables, ocv = Tables(cell), cell.ocv
-    columns = tables.soc.searchsorted(TABLE_SOC)
-    ohm = np.array([tables.points(row_c)[columns, 2:] for row_c in LAYOUT.temperature_c])
-    trend = arrhenius(LAYOUT.temperature_c[:, None], np.array([e.activation_k for e in ELEMENTS]))
-    return np.concatenate(
-        [
-            ocv.voltage_v,
-            np.interp(TABLE_SOC, OCV_SOC, ocv.v_per_k) * TEMPERATURE_UNIT_K,
-            np.interp(TABLE_SOC, OCV_SOC, ocv.hysteresis_v),
-            (ohm / trend[:, None]).transpose(2, 0, 1).ravel(),
-        ]
-    )
+def _trend(shape: Shape) -> Array:
+    activation_k = np.array([element.activation_k for element in shape.elements])
+    return arrhenius(ROWS_C[:, None], activation_k[:, None, None])

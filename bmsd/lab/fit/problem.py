@@ -1,16 +1,17 @@
 """All tracks as one weighted regression, and its held-out errors."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from bmsd.cell.interface import Array
 from bmsd.cell.tables import arrhenius
-from bmsd.lab.fit.design import OCV_SOC, Layout, Points, Shape, hysteresis_state, simulate
+from bmsd.lab.fit.design import OCV_SOC, Layout, Model, Points, hysteresis_state, simulate
 from bmsd.lab.fit.residual import LONGEST_STEP_S, Residual
-from bmsd.lab.fit.solve import Solver, normal_equations
-from bmsd.lab.fit.track import Indices, Track, lag
+from bmsd.lab.fit.shape import Shape
+from bmsd.lab.fit.solve import Normal, Solver, normal_equations
+from bmsd.lab.fit.track import Indices, Track, activity_c, is_dynamic, unloaded_v
 from bmsd.lab.fit.typical import Typical
 
 GOOD_FIT_V = 0.006
@@ -19,22 +20,14 @@ ERROR_WINDOW_S = 300.0
 BUSY_C, IDLE_C = 0.4, 0.005
 ROW_SPACING_K = 12.0
 MAX_LOG_FOLDS, BLOCK_FOLDS, BLOCK_SOC = 16, 4, 0.04
-CHUNK = 50_000
 
 
 def importance_s(track: Track, capacity_ah: float) -> Array:
     """What each step is worth. Days of rest or trickle must not outweigh an hour of work."""
-    busy_c = lag(track.dt_s / 200, np.abs(track.current_a) / capacity_ah)
-    busy_c = np.maximum(busy_c, np.abs(track.current_a) / capacity_ah)
+    busy_c = np.maximum(activity_c(track, capacity_ah), np.abs(track.current_a) / capacity_ah)
     share = np.minimum(1.0, (busy_c + IDLE_C) / BUSY_C)
     worth: Array = np.minimum(track.dt_s, LONGEST_STEP_S) * share * track.used
     return worth
-
-
-def is_dynamic(track: Track, capacity_ah: float) -> bool:
-    """Whether the current keeps changing, as in real use."""
-    jumps = np.abs(np.diff(track.current_a)) > 0.05 * capacity_ah
-    return int(jumps.sum()) >= 200
 
 
 def temperature_rows(temperature_c: Array, weight: Array) -> Array:
@@ -44,88 +37,123 @@ def temperature_rows(temperature_c: Array, weight: Array) -> Array:
     return np.linspace(low, high, 1 + max(1, round((high - low) / ROW_SPACING_K))).round()
 
 
+def depth(tracks: Sequence[Track], capacity_ah: float, typical: Typical) -> float:
+    """The charge from full to empty over the stated capacity; 1 where the logs do not show it."""
+    lowest = min(float(track.soc.min()) for track in tracks)
+    for track in tracks:
+        # In the cold, or under a heavy load, the voltage collapses with charge to spare.
+        mild = (
+            (track.temperature_c > 15) & (activity_c(track, capacity_ah, 600.0) < 1.2) & track.used
+        )
+        if (mild & (unloaded_v(track, capacity_ah) < typical.empty_v) & (track.soc < 0.5)).any():
+            return round(1 - lowest, 2)
+    return round(max(1.0, 1 - lowest), 2)
+
+
 class Problem:
     """At most `budget` steps stand for the tracks, drawn evenly by their importance."""
 
     def __init__(
-        self, tracks: Sequence[Track], capacity_ah: float, typical: Typical, budget: int
+        self,
+        tracks: Sequence[Track],
+        capacity_ah: float,
+        typical: Typical,
+        shape: Shape,
+        budget: int,
     ) -> None:
         self.tracks, self.capacity_ah = tracks, capacity_ah
         worth = [importance_s(track, capacity_ah) for track in tracks]
         self._quantum_s = max(0.5, sum(float(each.sum()) for each in worth) / budget)
         # Drawing on a fixed beat could fall in step with a periodic load.
         random = np.random.default_rng(0)
-        self._steps, weights = [], []
+        self.steps, weights = [], []
         for each in worth:
             beats = np.arange(np.floor(each.sum() / self._quantum_s))
             marks = (beats + random.random(len(beats))) * self._quantum_s
             steps, draws = np.unique(np.cumsum(each).searchsorted(marks), return_counts=True)
-            self._steps.append(steps)
+            self.steps.append(steps)
             weights.append(draws * self._quantum_s)
         self.importance_s = np.concatenate(weights)
-        self.track_of = np.repeat(np.arange(len(tracks)), [len(steps) for steps in self._steps])
-        self.shape = Shape()
+        self.track_of = np.repeat(np.arange(len(tracks)), [len(steps) for steps in self.steps])
+        self.shape = shape
         picked = [
             simulate(track, capacity_ah, self.shape).take(steps)
-            for track, steps in zip(tracks, self._steps, strict=True)
+            for track, steps in zip(tracks, self.steps, strict=True)
         ]
         self.points = Points(*map(np.concatenate, zip(*picked, strict=True)))
-        self.layout = Layout(temperature_rows(self.points.temperature_c, self.importance_s))
-        self._solver = Solver(self.layout, typical)
+        rows_c = temperature_rows(self.points.temperature_c, self.importance_s)
+        self.layout = Layout(rows_c, len(shape.elements), depth(tracks, capacity_ah, typical))
+        self._solver = Solver(self.layout, shape, typical)
         self._rows = self.layout.rows(self.points, self.shape)
         # Until there are errors to go by, expect them in the cold and near empty.
         doubt = np.maximum(1, arrhenius(self.points.temperature_c, 2500.0))
         self._weight = self.importance_s / doubt**2 * np.where(self.points.soc < 0.12, 0.1, 1)
 
-    def reshape(self, shape: Shape) -> None:
-        if shape.hysteresis_soc != self.shape.hysteresis_soc:
-            states = [
-                hysteresis_state(track, self.capacity_ah, shape.hysteresis_soc)[steps]
-                for track, steps in zip(self.tracks, self._steps, strict=True)
-            ]
-            self.points = self.points._replace(hysteresis=np.concatenate(states))
+    def hysteresis(self, shape: Shape) -> Array:
+        states = [
+            hysteresis_state(track, self.capacity_ah, shape)[steps]
+            for track, steps in zip(self.tracks, self.steps, strict=True)
+        ]
+        return np.concatenate(states)
+
+    def reshape(self, shape: Shape, soc: Array) -> None:
         self.shape = shape
+        self.points = self.points._replace(soc=soc, hysteresis=self.hysteresis(shape))
         self._rows = self.layout.rows(self.points, shape)
 
-    def solve(self, without: Sequence[int] = ()) -> Array:
-        """The best parameters, with some tracks left out if asked."""
-        size = self.layout.resistance.stop
-        weight = np.where(np.isin(self.track_of, without), 0.0, self._weight)
-        data = normal_equations(self._rows, self.points.voltage_v, weight, size)
-        return self._solver.solve(data)
+    def solve(self) -> Model:
+        return self._model(self._normal(slice(None)))
 
-    def _local_variance(self, parameters: Array) -> Array:
-        """In units of a good fit's, and never below 1."""
-        squares = ((self.points.voltage_v - self._rows.times(parameters)) / GOOD_FIT_V) ** 2
+    def cost(self, model: Model) -> float:
+        """What `solve` lowers."""
+        return float(self._weight @ self._error_v(model) ** 2) + self._solver.penalty(
+            model.parameters
+        )
+
+    def reduced(self, model: Model, jacobian: Array) -> Normal:
+        """Normal equations for further parameters, where the tables follow them."""
+        weighted, (columns, values) = jacobian * self._weight[:, None], self._rows
+        size = self.layout.resistance.stop
+        cross = np.column_stack(
+            [
+                np.bincount(columns.ravel(), (values * each[:, None]).ravel(), size)
+                for each in weighted.T
+            ]
+        )
+        matrix = weighted.T @ jacobian - self._solver.absorbed(cross)
+        return Normal(matrix, weighted.T @ self._error_v(model))
+
+    def reweigh(self, model: Model) -> None:
+        squares = (self._error_v(model) / GOOD_FIT_V) ** 2
         width = max(5, round(ERROR_WINDOW_S / self.importance_s.mean()))
         by_track = np.split(squares, np.flatnonzero(np.diff(self.track_of)) + 1)
-        return 1 + np.concatenate([uniform_filter1d(each, width) for each in by_track])
-
-    def reweigh(self, parameters: Array) -> None:
-        self._weight = self.importance_s * 2 / self._local_variance(parameters)
-
-    def misfit(self, parameters: Array) -> float:
-        """The loss that reweighing lowers."""
-        return float(
-            np.average(np.log(self._local_variance(parameters)), weights=self.importance_s)
-        )
+        local = np.concatenate([uniform_filter1d(each, width) for each in by_track])
+        self._weight = self.importance_s * 2 / (1 + local)
 
     def held_out(self) -> list[Residual]:
         """Each step as a fit without it predicts it."""
         folds = self._folds()
-        fold_of = np.concatenate([f[steps] for f, steps in zip(folds, self._steps, strict=True)])
-        size, voltage_v = self.layout.resistance.stop, self.points.voltage_v
-        everything = normal_equations(self._rows, voltage_v, self._weight, size)
-        solutions = np.zeros((BLOCK_FOLDS + MAX_LOG_FOLDS, size))
-        for fold in np.unique(np.concatenate(folds)):
-            inside = fold_of == fold
-            rows = self._rows._make(each[inside] for each in self._rows)
-            own = normal_equations(rows, voltage_v[inside], self._weight[inside], size)
-            solutions[fold] = self._solver.solve(everything.plus(own, -1))
+        fold_of = np.concatenate([f[steps] for f, steps in zip(folds, self.steps, strict=True)])
+        everything = self._normal(slice(None))
+        models = {
+            fold: self._model(everything.less(self._normal(np.flatnonzero(fold_of == fold))))
+            for fold in np.unique(np.concatenate(folds)).tolist()
+        }
         return [
-            residual(track, self.capacity_ah, self.layout, self.shape, solutions, fold)
+            residual(track, self.capacity_ah, models, fold)
             for track, fold in zip(self.tracks, folds, strict=True)
         ]
+
+    def _normal(self, steps: Indices | slice) -> Normal:
+        rows = self._rows._make(each[steps] for each in self._rows)
+        size = self.layout.resistance.stop
+        return normal_equations(rows, self.points.voltage_v[steps], self._weight[steps], size)
+
+    def _model(self, data: Normal) -> Model:
+        return Model(self.layout, self.shape, self._solver.solve(data))
+
+    def _error_v(self, model: Model) -> Array:
+        return self.points.voltage_v - self._rows.times(model.parameters)
 
     def _folds(self) -> list[Indices]:
         """A whole log is held out where others like it remain; else, blocks of it are."""
@@ -141,27 +169,18 @@ class Problem:
 
 
 def residual(
-    track: Track,
-    capacity_ah: float,
-    layout: Layout,
-    shape: Shape,
-    solutions: Array,
-    solution_of: Indices,
+    track: Track, capacity_ah: float, models: Mapping[int, Model], model_of: Indices
 ) -> Residual:
-    """The errors on a track, where each step takes one row of `solutions` as its parameters."""
-    points = simulate(track, capacity_ah, shape)
-
-    def voltage_v(points: Points) -> Array:
-        chunks = []
-        for start in range(0, len(points.soc), CHUNK):
-            steps = slice(start, start + CHUNK)
-            columns, values = layout.rows(points.take(steps), shape)
-            chunks.append(np.vecdot(values, solutions[solution_of[steps, None], columns]))
-        return np.concatenate(chunks)
-
-    model_v = voltage_v(points)
-    rest_v = voltage_v(points._replace(c_rates=np.zeros_like(points.c_rates)))
-    slopes_v = np.diff(solutions[:, layout.ocv]) / np.diff(OCV_SOC)
+    """The errors on a track, where each step takes one of some models of the same shape."""
+    points = simulate(track, capacity_ah, next(iter(models.values())).shape)
+    model_v, rest_v, slope_v = np.empty((3, len(track.soc)))
+    for key in np.unique(model_of).tolist():
+        model, steps = models[key], np.flatnonzero(model_of == key)
+        some, knots = points.take(steps), model.layout.knots(OCV_SOC)
+        model_v[steps] = model.voltage_v(some)
+        rest_v[steps] = model.voltage_v(some._replace(c_rates=np.zeros_like(some.c_rates)))
+        slopes_v = np.diff(model.parameters[model.layout.ocv]) / np.diff(knots)
+        slope_v[steps] = slopes_v[knots[1:-1].searchsorted(some.soc)]
     return Residual(
         name=track.name,
         dt_s=track.dt_s,
@@ -171,6 +190,6 @@ def residual(
         voltage_v=track.voltage_v,
         error_v=track.voltage_v - model_v,
         overpotential_v=model_v - rest_v,
-        ocv_slope_v=slopes_v[solution_of, OCV_SOC[1:-1].searchsorted(track.soc)],
+        ocv_slope_v=slope_v,
         used=track.used,
     )

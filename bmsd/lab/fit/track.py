@@ -15,6 +15,8 @@ Indices = NDArray[np.intp]
 UNLOGGED_SOC = 0.005
 """A gap over which the logger's counter moves by this much hides a load."""
 MAX_RELAXATION_V = 0.4
+JUMP_C = 0.1
+USUAL_OHM_AH = 0.08
 SETTLING_S = 600.0
 """How long the state of the RC branches stays unknown after a hidden load."""
 
@@ -32,6 +34,7 @@ class Track:
     """Counted from an arbitrary level until the track is anchored."""
     used: Mask
     """False where the model's state is unknown."""
+    after_gap: Mask
     lost: Mask
     """An unknown charge passed in this step."""
     has_temperature: bool
@@ -41,6 +44,11 @@ class Track:
     @property
     def time_s(self) -> Array:
         return np.cumsum(self.dt_s)
+
+    @property
+    def active_s(self) -> Array:
+        """The time so far in which the sensor read anything but 0, and so had its offset."""
+        return np.cumsum(self.dt_s * (self.current_a != 0))
 
     def part(self, steps: slice) -> "Track":
         arrays = {key: value[steps] for key, value in vars(self).items() if np.ndim(value)}
@@ -110,6 +118,7 @@ def make_track(
         temperature_c=np.full(len(ends), stand_in_c) if measured_c is None else mean(measured_c),
         soc=np.cumsum(moved_ah)[ends] / capacity_ah,
         used=time_s - upset_s > SETTLING_S,
+        after_gap=log.after_gap[ends],
         lost=lost[ends],
         has_temperature=measured_c is not None or temperature_c is not None,
         felt_the_cell=log.temperature_kind == "cell",
@@ -123,9 +132,25 @@ def _agree(counted_ah: Array, moved_ah: Array, capacity_ah: float) -> bool:
     return bool(drift_ah <= 0.05 * np.abs(moved_ah).sum() and jump_ah < 0.1 * capacity_ah)
 
 
+def activity_c(track: Track, capacity_ah: float, memory_s: float = 200.0) -> Array:
+    """The recent mean size of the C-rate."""
+    return lag(track.dt_s / memory_s, np.abs(track.current_a) / capacity_ah)
+
+
+def is_dynamic(track: Track, capacity_ah: float, jumps: int = 200) -> bool:
+    """Whether the current keeps changing, as in real use."""
+    return int((np.abs(np.diff(track.current_a)) > JUMP_C * capacity_ah).sum()) >= jumps
+
+
 def step_resistance_ohm(track: Track, capacity_ah: float) -> float:
     """A rough resistance from the jumps in current; 0 if there are none."""
     jumps_a = np.diff(track.current_a)
-    clear = (np.abs(jumps_a) > 0.1 * capacity_ah) & track.used[1:]
+    clear = (np.abs(jumps_a) > JUMP_C * capacity_ah) & track.used[1:]
     ratios = np.diff(track.voltage_v)[clear] / jumps_a[clear]
     return max(0.0, float(np.median(ratios))) if len(ratios) >= 3 else 0.0
+
+
+def unloaded_v(track: Track, capacity_ah: float) -> Array:
+    """The voltage less its ohmic drop."""
+    ohm = step_resistance_ohm(track, capacity_ah) or USUAL_OHM_AH / capacity_ah
+    return track.voltage_v - track.current_a * ohm
