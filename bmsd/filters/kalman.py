@@ -29,7 +29,8 @@ _EMPTY, _FULL = np.zeros(1), np.ones(1)
 class KalmanFilter:
     """The extended Kalman filter, for one voltage per cell.
 
-    The model's `propagate` is affine in the state, so the prediction is exact for every variant.
+    The model's `propagate` is affine in the state, so every variant shares one prediction. The
+    stops of linear hysteresis are the exception: there the model's `transition` is an average.
     """
 
     CARRIED: ClassVar[tuple[str, ...]] = ("state", "covariance", "predicted_v", "is_lost")

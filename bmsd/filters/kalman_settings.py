@@ -10,6 +10,7 @@ from pydantic import Field
 
 from bmsd.cell.interface import Array, Model
 from bmsd.cell.model import EscModel
+from bmsd.cell.noise import SLOW_BRANCH_S
 from bmsd.cell.parameters import Cell
 from bmsd.filters.interface import FilterSettings
 from bmsd.filters.kalman import KalmanFilter
@@ -19,6 +20,7 @@ Levels = Mapping[str, Array]
 """For each tunable setting, a value for each member of the batch."""
 
 VOLTAGE_MEMORY_S = 100.0
+LOAD_S = 600.0
 
 
 class KalmanSettings(FilterSettings):
@@ -69,7 +71,16 @@ def cell_noise(model: EscModel, levels: Levels) -> Noise:
 
 
 def model_error_v(model: EscModel) -> float:
-    """The voltage errors that the cell file states, together, under a moderate load."""
-    noise = model.cell.noise
-    load_v = float(model.resistance_ohm(0.5, ROOM_C, 60.0)) * model.cell.capacity_ah / 2
-    return math.hypot(noise.voltage_v, noise.slow_voltage_v, noise.resistance_fraction * load_v)
+    """The voltage errors that the cell file states, together: half full, at 0.5 C."""
+    noise, current_a = model.cell.noise, model.cell.capacity_ah / 2
+    ohmic_v, loaded_v = (
+        current_a * float(model.resistance_ohm(0.5, ROOM_C, horizon_s))
+        for horizon_s in (SLOW_BRANCH_S, LOAD_S)
+    )
+    return math.hypot(
+        noise.voltage_v,
+        noise.slow_voltage_v,
+        noise.soc_shift * float(model.ocv_and_slope(0.5, ROOM_C)[1]),
+        noise.resistance_fraction * ohmic_v,
+        noise.polarisation_fraction * (loaded_v - ohmic_v),
+    )

@@ -33,6 +33,10 @@ def assert_same(ours, state, covariance):
 
 def run_beside(name, cell_name, make_peer, **keys):
     cell = load_cell(cell_name)
+    if name != "ekf":
+        # filterpy predicts by points too, which is the same only while hysteresis has no stops.
+        ocv = cell.ocv.model_copy(update={"hysteresis_law": "exponential"})
+        cell = cell.model_copy(update={"ocv": ocv})
     ours = find_filter(name)(**keys).create(cell)
     # Far from the truth and unsure, so that the curvature of the OCV matters.
     ours.set_soc(np.array([0.6]), 0.1)
