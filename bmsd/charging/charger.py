@@ -198,9 +198,9 @@ class Charger:
 
     def _supply_suffices(self, reading: Reading) -> bool:
         """A weak supply may sag for as long as it gives current."""
-        if self._regulator.duty > 0 and self._sensors.sees_current(reading):
-            return True
-        needed_v = max(self.limits.lowest_supply_v(reading.voltage_v), self.limits.weakest_supply_v)
+        needed_v = reading.voltage_v
+        if self._regulator.duty == 0 or not self._sensors.sees_current(reading):
+            needed_v = max(self.limits.lowest_supply_v(needed_v), self.limits.weakest_supply_v)
         return math.isnan(reading.supply_v) or reading.supply_v >= needed_v
 
     def _nudged_a(self, reading: Reading, wanted_a: float) -> float:

@@ -28,7 +28,8 @@ _FEED_FORWARD_SHARE = 0.1
 _BLIND_RISE = 10.0
 _HIGHEST_WIRING_OHM = 0.6
 _HIGHEST_WIRING_DROP_V = 1.0
-_MEASURED_SUPPLY_TOLERANCE = 0.05
+# The sensor's error, and room for a diode in series with the battery.
+_MEASURED_SUPPLY_TOLERANCE = 0.1
 
 
 class Regulator:
@@ -91,9 +92,10 @@ class Regulator:
     def _largest_rise_v(self, battery_v: float, headroom_v: float, tolerance: float) -> float:
         # The battery's voltage cannot rise by more than the drive does.
         near_limit_v = max(headroom_v, 0.0) / 4 + 0.002 * self._limits.battery.series
-        # Below this drive no continuous current can flow, so the soft start passes it quickly.
+        # Below this drive only a small, discontinuous current flows, so the soft start hurries.
         below_battery_v = battery_v / (1 + tolerance) - self._drive_v
-        return max(min(self._slew_v, near_limit_v), min(below_battery_v, battery_v / 10))
+        quick_v = min(below_battery_v, battery_v / 10, 2 * near_limit_v)
+        return max(min(self._slew_v, near_limit_v), quick_v)
 
     def _integrate(self, error_a: float, largest_rise_v: float) -> None:
         gain_ohm = self._gain_ohm

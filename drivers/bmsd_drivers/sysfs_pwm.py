@@ -3,6 +3,7 @@
 import errno
 import os
 import time
+from contextlib import suppress
 from pathlib import Path
 
 from pydantic import Field
@@ -69,11 +70,13 @@ class SysfsPwm:
 
     def _configure(self, channel: Path) -> None:
         """The kernel checks each write against the others, so the order matters."""
-        _zero(channel)
-        _put(channel / "period", self._period_ns)
-        if _is_inversed(channel):
+        is_inversed = _is_inversed(channel)
+        if is_inversed and _get(channel / "enable") == "1":
             # Duty 0 would hold the pin high.
             _put(channel / "enable", 0)
+        _zero(channel)
+        _put(channel / "period", self._period_ns)
+        if is_inversed:
             _put(channel / "polarity", "normal")
         _put(channel / "duty_cycle", 0)
         _put(channel / "enable", 1)
@@ -96,20 +99,26 @@ def _zero(channel: Path) -> None:
         _put(channel / "duty_cycle", 0)
     except OSError as error:
         # A channel with no period yet refuses every duty, and is not running.
-        if error.errno != errno.EINVAL or (channel / "period").read_text().strip() != "0":
+        if error.errno != errno.EINVAL or _get(channel / "period") != "0":
             raise
 
 
 def _is_inversed(channel: Path) -> bool:
     polarity = channel / "polarity"
-    return polarity.exists() and polarity.read_text().strip() == "inversed"
+    return polarity.exists() and _get(polarity) == "inversed"
+
+
+def _get(path: Path) -> str:
+    return path.read_text().strip()
 
 
 def _put(path: Path, value: int | str) -> None:
     """One write, to a file that must exist."""
     descriptor = os.open(path, os.O_WRONLY)
     try:
-        # Cut afterwards, so that the reader of an ordinary file never finds it empty.
-        os.ftruncate(descriptor, os.write(descriptor, f"{value}\n".encode()))
+        length = os.write(descriptor, f"{value}\n".encode())
+        # Only an ordinary file needs cutting; done last, its reader never finds it empty.
+        with suppress(OSError):
+            os.ftruncate(descriptor, length)
     finally:
         os.close(descriptor)

@@ -21,7 +21,7 @@ CHANGES = st.one_of(
         ("temperature_c", st.none() | WILD),
         ("temperatures_c", st.tuples(st.floats(-10, 70), WILD)),
         ("cell_voltages_v", st.lists(st.floats(1.5, 4.4) | WILD, max_size=2).map(tuple)),
-        ("supply_v", st.floats(0, 30) | WILD),
+        ("supply_v", st.sampled_from([0.0, -1.0, 3.0]) | st.floats(0, 30) | WILD),
         ("time_s", WILD),
         ("after_gap", st.booleans()),
     ]
@@ -54,7 +54,8 @@ def test_no_samples_give_a_duty_while_a_trip_stands_or_a_limit_is_passed(episode
         nonlocal index
         for _ in range(count):
             index += 1
-            healthy = Sample(index * period_s, 0.001 * (index % 3), 3.7, 25.0)
+            current_a = 3 * guard.control.charger.duty + 0.001 * (index % 3)
+            healthy = Sample(index * period_s, current_a, 3.7, 25.0)
             sample = healthy._replace(**changes)
             control = guard.step(sample, belief)
             assert 0 <= control.charger.duty <= 0.95

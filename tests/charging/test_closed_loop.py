@@ -69,6 +69,18 @@ def test_the_soft_start_is_gentle_and_takes_seconds(inductance_h, supply_v):
     assert trace.current_a[150:].mean() == pytest.approx(CURRENT_A, rel=0.03)
 
 
+def test_a_start_on_a_cold_and_nearly_full_cell_keeps_the_voltage_limit():
+    loop = Loop(soc=0.99, ambient_c=3, resistance_factor=2, converter={"inductance_h": 22e-6})
+    assert 4.19 < loop.run(600).voltage_v.max() < 4.21
+
+
+@pytest.mark.parametrize("is_measured", [False, True])
+def test_a_diode_in_series_with_the_battery_is_overcome(is_measured):
+    converter = {"series_diode_v": 0.5, "inductance_h": 1.0}
+    loop = Loop(supply=[(0, 12.0)], sensors={"supply": is_measured}, converter=converter)
+    assert not loop.settle().all_faults
+
+
 def test_a_large_pack_with_thick_wires_needs_no_tuning():
     loop = Loop(
         battery("lfp", 4, 280.0),
@@ -108,8 +120,28 @@ def test_a_supply_that_sags_and_returns_leaves_no_lasting_overshoot(is_measured,
 
     # The sample that shows the return, and one of delay.
     assert (trace.current_a > 1.5 * CURRENT_A).sum() <= 2
-    assert trace.voltage_v.max() < 4.2
+    assert trace.current_a.max() < 13
     assert trace.current_a[-50:].mean() == pytest.approx(CURRENT_A, rel=0.03)
+
+
+@pytest.mark.parametrize("period_s", [0.1, 1.0])
+def test_a_supply_that_sags_and_returns_near_full_leaves_no_lasting_overvoltage(period_s):
+    loop = Loop(soc=0.98, period_s=period_s)
+    loop.run_to("constant_voltage")
+    loop.change(supply=8)
+    loop.run(80 * period_s)
+    loop.change(supply=12.6)
+    trace = loop.run(600 * period_s)
+
+    assert (trace.voltage_v > 4.21).sum() <= 2
+    assert trace[-1].phase == "constant_voltage"
+
+
+def test_a_measured_supply_that_vanishes_under_a_load_cuts_the_duty_at_once():
+    loop = Loop(load=[(0, 1.0)], sensors={"supply": True, "voltage_noise_v": 0})
+    loop.settle()
+    loop.change(supply=0, load=0)
+    assert loop.run(1)[-1].duty == 0
 
 
 def test_a_deep_sag_is_not_followed_even_where_it_is_measured():

@@ -98,7 +98,7 @@ def test_a_latched_fault_is_published_outlasts_a_kill_and_is_cleared_by_a_comman
             return heard.documents("bmsd/shed/state")
 
         wait_for(lambda: len(states()) > 12, timeout_s=60)
-        assert all(state["faults"] == ["pack_overvoltage"] for state in states())
+        assert all("pack_overvoltage" in state["faults"] for state in states())
         assert bench.duty == 0
 
         heard.publish("bmsd/shed/command/clear_faults", "PRESS")

@@ -34,7 +34,7 @@ def test_in_continuous_conduction_the_volts_around_the_loop_add_up():
     cell.step()
     truth = cell.truth
     assert truth.current_a > 1
-    assert 0.35 * 12 - 0.65 * 0.4 == pytest.approx(truth.voltage_v + 0.07 * truth.current_a, 1e-4)
+    assert pytest.approx(truth.voltage_v + 0.07 * truth.current_a, 1e-4) == 0.35 * 12 - 0.65 * 0.4
 
 
 def test_in_discontinuous_conduction_the_current_is_the_textbooks():

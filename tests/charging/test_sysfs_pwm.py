@@ -28,8 +28,9 @@ def kernel_checks(monkeypatch):
             raise OSError(errno.EINVAL, "Invalid argument")
         if path.name == "polarity" and was_enabled:
             raise OSError(errno.EBUSY, "Device or resource busy")
+        assert (state["enable"], state["polarity"]) != ("1", "inversed")
         if path.name == "enable" and value:
-            assert (state["duty_cycle"], state["polarity"]) == ("0", "normal")
+            assert state["duty_cycle"] == "0"
         put(path, value)
 
     monkeypatch.setattr(sysfs_pwm, "_put", checked_put)

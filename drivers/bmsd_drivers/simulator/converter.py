@@ -12,6 +12,8 @@ class Converter(Settings):
     """Inside the supply. A high one makes it weak, like a panel under cloud."""
     diode_v: float = Field(0.4, ge=0, le=2)
     """The drop across the freewheel diode."""
+    series_diode_v: float = Field(0.0, ge=0, le=2)
+    """The drop across a diode between converter and battery."""
     inductance_h: float = Field(220e-6, gt=0)
     """The smaller it is, the higher the current up to which conduction is discontinuous."""
     frequency_hz: float = Field(25_000.0, gt=0)
@@ -24,6 +26,7 @@ class Converter(Settings):
     def current_a(self, duty: float, supply_v: float, idle_v: float, battery_ohm: float) -> float:
         """Into a battery whose voltage is `idle_v` plus `battery_ohm` times this current."""
         duty = round(duty * self.duty_steps) / self.duty_steps
+        idle_v += self.series_diode_v
         if duty == 0 or supply_v <= idle_v:
             return 0.0
         swing_v, against_v = supply_v + self.diode_v, max(idle_v + self.diode_v, 1e-3)
