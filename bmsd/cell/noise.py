@@ -35,7 +35,7 @@ class Noise(Settings):
     """The error of the resistances that act within seconds, as a fraction of them."""
     polarisation_fraction: float = Field(0.15, ge=0, le=10)
     """The error of the slower resistances, as a fraction of them."""
-    near_empty_factor: float = Field(12.0, ge=0, le=1000)
+    near_empty_factor: float = Field(8.0, ge=0, le=1000)
     """By how many times the errors under load grow as the cell empties."""
 
 

@@ -13,7 +13,9 @@ from bmsd.lab.bench.suite import SUITES, Options, default_data_dir, find_suite
 def command(
     suites: Annotated[
         list[str] | None,
-        typer.Argument(metavar="[SUITE]...", help=f"Of {', '.join(SUITES)}. Default: accuracy."),
+        typer.Argument(
+            metavar="[SUITE]...", help=f"Of {', '.join(SUITES)}, or all. Default: accuracy."
+        ),
     ] = None,
     filters: Annotated[
         list[str] | None,
@@ -42,7 +44,10 @@ def command(
         raise UserError("--write would replace whole tables with a part; drop --quick and --filter")
     for name in filters or ():
         find_filter(name)
-    runs = [find_suite(name) for name in dict.fromkeys(suites or ["accuracy"])]
+    names = [
+        each for name in suites or ["accuracy"] for each in (SUITES if name == "all" else [name])
+    ]
+    runs = [find_suite(name) for name in dict.fromkeys(names)]
     options = Options(data or default_data_dir(), tuple(dict.fromkeys(filters or ())), quick)
     for run in runs:
         for table in run(options):

@@ -1,6 +1,6 @@
 """What a window says about the state: four measurements, of which only the first is always there.
 
-voltage = model(SOC + warp·4·SOC·(1 − SOC) + shift error) + voltage_offset + OCV error
+voltage = model(SOC + warp·(4·SOC·(1 − SOC))² + shift error) + voltage_offset + OCV error
           + (ohmic_scale + its error)·ohmic + (polarisation_scale + its error)·polarisation
 """
 
@@ -33,6 +33,8 @@ from bmsd.filters.augmented.window import Span, Window
 WHITE_V, WHITE_SHARE_OF_OCV_ERROR, WHITE_SHARE_OF_LOAD = 0.002, 0.5, 0.025
 SKEW_S = 0.7
 """How far apart a sample's current and voltage may have been read."""
+SHIFT_PER_SOC_DRAWN = 0.2
+"""SOC is counted from full, so the curves of all cells meet there and part only slowly."""
 DOUBLING_K = 10.0
 """This far beyond the fitted temperatures, the errors under load are twice as large."""
 
@@ -58,7 +60,6 @@ class Reading(NamedTuple):
     innovation_v: Array
     jacobian: Array
     noise_variance: Array
-    model_v: Array
     growth: Array
     """(cells, 1): the factor on the errors under load."""
 
@@ -91,7 +92,9 @@ class Evidence:
         to_surface = self._model.to_surface(temperature_c)
         soc = np.minimum(np.maximum(state[..., SOC], 0.0), 1.0)
         to_place = np.zeros_like(mean)
-        to_place[..., WARP], to_place[..., SHIFT_ERROR] = 4 * soc * (1 - soc), noise.soc_shift
+        to_place[..., WARP] = (4 * soc * (1 - soc)) ** 2
+        most_shift = FULL_SIGMA + SHIFT_PER_SOC_DRAWN * (1 - soc)
+        to_place[..., SHIFT_ERROR] = np.minimum(noise.soc_shift, most_shift)
         moved = np.vecdot(to_place, mean)
         to_place[..., MODEL] = to_surface
         sigma = np.sqrt(np.vecdot(to_place, (mixture.covariance @ to_place[..., None])[..., 0]))
@@ -128,7 +131,7 @@ class Evidence:
         variance *= math.sqrt(WINDOW_S / seconds)
         variance += (SKEW_S / seconds * ohmic_v) ** 2 + (jitter_v**2 / span.samples)[:, None]
         variance += np.maximum(bend_variance, 0.0)
-        return Reading(span.means_v[1, :, None] - expected_v, jacobian, variance, model_v, growth)
+        return Reading(span.means_v[1, :, None] - expected_v, jacobian, variance, growth)
 
     def use_response(self, mixture: Mixture, span: Span, growth: Array) -> None:
         """How far the voltage moves with the current shows the ohmic resistance, at any SOC."""
@@ -185,14 +188,6 @@ class Evidence:
             return 1.0
         lowest_c, highest_c = self._cell.coverage.temperature_c
         return 1 + max(lowest_c - temperature_c, temperature_c - highest_c, 0.0) / DOUBLING_K
-
-
-def forecast_terms(mixture: Mixture, reading: Reading) -> tuple[Array, Array]:
-    """A gain and a level, (cells,) each, that turn the model's next voltages into forecasts."""
-    mean, jacobian = mixture.mean, reading.jacobian
-    level_v = np.vecdot(jacobian[..., OHMIC:], mean[..., OHMIC:])
-    level_v -= mean[..., OHMIC] * reading.model_v
-    return 1 + np.vecdot(mixture.weight, mean[..., OHMIC]), np.vecdot(mixture.weight, level_v)
 
 
 def _only(mixture: Mixture, state: int, slope: Array) -> Array:

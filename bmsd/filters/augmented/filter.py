@@ -11,7 +11,7 @@ from bmsd.cell.model import EscModel
 from bmsd.cell.noise import WINDOW_S
 from bmsd.cell.parameters import Cell
 from bmsd.filters.augmented import priors, storage
-from bmsd.filters.augmented.evidence import HISTORY_S, Evidence, forecast_terms
+from bmsd.filters.augmented.evidence import HISTORY_S, Evidence
 from bmsd.filters.augmented.gate import Gate
 from bmsd.filters.augmented.mixture import Mixture
 from bmsd.filters.augmented.motion import GAIN, HYSTERESIS, MODEL, OFFSET, OHMIC, SOC, Motion
@@ -148,7 +148,6 @@ class AugmentedFilter:
         if course.watched_s >= WINDOW_S:
             evidence.use_full_charge(mixture, span)
         self._motion.bound(mixture)
-        forecast = forecast_terms(mixture, reading)
 
         course.watched_s += max(window.duration_s, 1.0)
         course.corrections += 1
@@ -170,7 +169,10 @@ class AugmentedFilter:
         course.withheld_soc = np.where(settled, shown_soc - centre[:, SOC], not_yet_shown)
         self._summarise(centre)
         self._open_window(window.last_current_a)
-        self._window.voltage_gain, self._window.voltage_level_v = forecast
+        # Forecasts go on from the voltage just seen, whatever state has been found to explain it.
+        gain = self._window.voltage_gain = 1 + centre[:, OHMIC]
+        model_v = self._model.measure(span.mean_state + centre[:, MODEL] - window.state, span.drive)
+        self._window.voltage_level_v = span.means_v[1] - gain * model_v
 
     def _begin_afresh(self, current_a: float) -> None:
         self._course.watched_s = 0.0

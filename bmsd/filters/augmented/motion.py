@@ -34,11 +34,11 @@ BRANCHES, MODEL, ERRORS = slice(1, HYSTERESIS), slice(OFFSET), slice(OCV_ERROR, 
 DAY_S = 86400.0
 # Random walks: each σ is reached after one day, or after one capacity of charge has passed.
 OFFSET_DRIFT_C_A_DAY = 1e-4
-GAIN_DRIFT_A_DAY, GAIN_DRIFT_A_CAPACITY = 3e-4, 1.5e-3
-SCALE_DRIFT_A_CAPACITY = 0.02
+GAIN_DRIFT_A_DAY, GAIN_DRIFT_A_CAPACITY = 3e-4, 4e-3
+SCALE_DRIFT_A_CAPACITY, WARP_DRIFT_A_CAPACITY = 0.02, 2e-3
 COUNTING_ERROR_A_CAPACITY = 1e-3
 COUNTING_ERROR_A_DAY = 1e-3
-HYSTERESIS_SIGMA = 0.08
+HYSTERESIS_SIGMA, PRESET_HYSTERESIS_SIGMA = 0.08, 0.3
 """Where the cell lies between the two sides, once the current has had its way."""
 UNSEEN_CURRENT_C, LEAST_UNSEEN_S = 0.5, 10.0
 
@@ -54,11 +54,13 @@ class Motion:
         self._drift_a_day[[SOC, OFFSET, GAIN]] = np.square(
             [COUNTING_ERROR_A_DAY, OFFSET_DRIFT_C_A_DAY * capacity_ah, GAIN_DRIFT_A_DAY]
         )
-        self._drift_a_capacity[[SOC, GAIN, OHMIC, POLARISATION]] = np.square(
-            [COUNTING_ERROR_A_CAPACITY, GAIN_DRIFT_A_CAPACITY, *[SCALE_DRIFT_A_CAPACITY] * 2]
+        self._drift_a_capacity[[SOC, GAIN, WARP]] = np.square(
+            [COUNTING_ERROR_A_CAPACITY, GAIN_DRIFT_A_CAPACITY, WARP_DRIFT_A_CAPACITY]
         )
+        self._drift_a_capacity[[OHMIC, POLARISATION]] = SCALE_DRIFT_A_CAPACITY**2
+        hysteresis_sigma = PRESET_HYSTERESIS_SIGMA if model.cell.preset else HYSTERESIS_SIGMA
         self._settled = np.zeros(size)
-        self._settled[HYSTERESIS], self._settled[ERRORS] = HYSTERESIS_SIGMA**2, 1.0
+        self._settled[HYSTERESIS], self._settled[ERRORS] = hysteresis_sigma**2, 1.0
         self._lowest, self._highest = np.full(size, -np.inf), np.full(size, np.inf)
         bounded = [SOC, HYSTERESIS, GAIN, OHMIC, POLARISATION, WARP]
         self._lowest[bounded] = -0.2, -1.0, -0.6, -0.95, -0.95, -0.2

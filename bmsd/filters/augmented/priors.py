@@ -54,7 +54,7 @@ _KINDS = (
     _Kind(0.09, 1.00, 1.00, 0.00, 0.012, 0.04),  # a poor voltage sensor too
 )
 FITTED_SIGMAS = {OHMIC: 0.25, WARP: 0.001}
-PRESET_SIGMAS = {OHMIC: 1.0, WARP: 0.02, POLARISATION: 0.5, GAIN: 0.012, VOLTAGE_OFFSET: 0.003}
+PRESET_SIGMAS = {OHMIC: 1.0, WARP: 0.03, POLARISATION: 0.5, GAIN: 0.02, VOLTAGE_OFFSET: 0.003}
 """The least σ for every kind. Even a fitted cell's ohmic resistance gains that of the wiring."""
 SCALES_CORRELATION = 0.4
 

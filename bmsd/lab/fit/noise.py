@@ -27,9 +27,9 @@ OWN_VOLTAGE_V, OWN_OHMIC, OWN_POLARISATION, OWN_CAPACITY = 0.001, 0.03, 0.05, 0.
 """Errors that hold through a whole log. The filter has other states for them."""
 
 # The error's sizes, in the order of `Noise`, and last those of the white remainder.
-_TYPICAL = np.array([0.004, 0.004, 0.03, 0.08, 10.0, 0.01, 0.001])
+_TYPICAL = np.array([0.004, 0.004, 0.03, 0.08, 7.0, 0.01, 0.001])
 # The logs are of one cell on one rig, and cannot show how the next one differs.
-_UNSEEN = np.array([0.0015, 0.003, 0.015, 0.03, 10.0])
+_UNSEEN = np.array([0.0015, 0.003, 0.015, 0.03, 0.0])
 
 
 class _Windows(NamedTuple):
@@ -70,10 +70,10 @@ def preset_noise(chemistry: Chemistry) -> Noise:
     """About how far the fitted cells of a chemistry lie apart: too few to learn more from."""
     if chemistry == "lfp":
         return Noise(
-            slow_voltage_v=0.01,
-            soc_shift=0.02,
+            slow_voltage_v=0.012,
+            soc_shift=0.04,
             resistance_fraction=0.06,
-            polarisation_fraction=0.35,
+            polarisation_fraction=0.5,
             near_empty_factor=7.0,
         )
     return Noise(
