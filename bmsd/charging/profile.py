@@ -20,7 +20,7 @@ _SLOWEST_PACE = 0.2
 _PRECHARGE_HYSTERESIS_V = 0.05
 _NEARLY_FULL_SOC = 0.99
 _TRIFLE_SOC = 0.005
-TARGET_TOLERANCE = 0.02
+TARGET_TOLERANCE = 0.015
 """How far the top of the estimate's band may pass an SOC target."""
 
 Step = Literal["waiting", "precharge", "constant_current", "constant_voltage", "done"]

@@ -17,7 +17,7 @@ class ChargerSettings(Settings):
     soc_target: float = Field(1.0, gt=0, le=1)
     """Where the charge stops, and the most that a command can ask for. 1 charges to full."""
     sigma_margin: float = Field(2.0, ge=0, le=5)
-    """A charge to a target below 1 also ends when SOC plus this many σ is 0.02 above it."""
+    """A charge to a target below 1 also ends when SOC plus this many σ is 0.015 above it."""
     restart_drop: float = Field(0.05, ge=0.01, le=0.9)
     """How far SOC must fall after a charge before the next one starts."""
     voltage_v: float | None = Field(None, gt=0)

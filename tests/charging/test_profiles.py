@@ -25,10 +25,10 @@ def test_both_profiles_stop_at_the_soc_target(profile):
     assert trace[-1].soc == pytest.approx(0.6, abs=0.001)
 
 
-def test_doubt_ends_a_charge_early_so_that_two_sigma_stay_within_2_points():
+def test_doubt_ends_a_charge_early_so_that_two_sigma_stay_within_1_5_points():
     loop = Loop(charger={"soc_target": 0.8}, soc=0.65)
     loop.estimate = lambda: estimate(loop.plant.soc, sigma=0.05)
-    assert loop.run_to("done")[-1].soc + 2 * 0.05 == pytest.approx(0.82, abs=0.001)
+    assert loop.run_to("done")[-1].soc + 2 * 0.05 == pytest.approx(0.815, abs=0.001)
 
 
 def test_a_charge_that_doubt_held_back_starts_when_the_doubt_has_gone():
