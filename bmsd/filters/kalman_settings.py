@@ -33,9 +33,9 @@ class KalmanSettings(FilterSettings):
 
     soc_noise: float = Field(1.5e-4, ge=1e-9, le=0.1)
     """The σ that counting adds to the SOC in one second; it grows with the root of time."""
-    state_noise: float = Field(0.05, ge=1e-6, le=10)
+    state_noise: float = Field(0.1, ge=1e-6, le=10)
     """The σ of the RC and hysteresis states, as a share of what 1 C drives them to."""
-    voltage_noise: float = Field(1.0, ge=1e-3, le=1e3)
+    voltage_noise: float = Field(1.5, ge=1e-3, le=1e3)
     """The σ of the voltage, as a multiple of the model error that the cell file states."""
 
     def create(self, cell: Cell, batch: int = 1) -> KalmanFilter:

@@ -153,7 +153,7 @@ class CorrelatedRobustFilter(RobustFilter):
 
 
 class RobustSettings(KalmanSettings):
-    relaxation_error: float = Field(0.01, ge=0, le=1)
+    relaxation_error: float = Field(0.02, ge=0, le=1)
     """How far each RC and hysteresis state may settle from the model, as a share of their mean."""
     count_error: float = Field(0.002, ge=0, le=1)
     """How wrong the count of charge may be, as a share of the recent current."""

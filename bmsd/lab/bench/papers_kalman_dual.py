@@ -47,7 +47,7 @@ class Run(NamedTuple):
     cells: dict[str, Cell]
     """By model."""
     recording: Recording
-    voltage_noise: float = 1.0
+    understates_noise: bool = False
 
 
 class Job(NamedTuple):
@@ -57,8 +57,9 @@ class Job(NamedTuple):
 
 
 def _error(job: Job) -> float:
-    cells, recording, voltage_noise = job.run
-    settings = kalman_settings(job.filter, voltage_noise=voltage_noise)
+    cells, recording, understates_noise = job.run
+    keys = {"voltage_noise": UNDERSTATED_NOISE} if understates_noise else {}
+    settings = kalman_settings(job.filter, **keys)
     return score(run_guesses(settings, cells[job.model], recording, [GUESS])).error
 
 
@@ -107,7 +108,7 @@ def _runs(options: Options) -> dict[str, Run]:
     return {
         "DST": Run(samsung, dst),
         "UDDS": Run(panasonic, udds.part(slice(first, None))),
-        "understated": Run(samsung, dst, UNDERSTATED_NOISE),
+        "understated": Run(samsung, dst, understates_noise=True),
         "cold": Run(samsung, _samsung_cycle(data_dir, COLD_DST)),
     }
 
