@@ -41,8 +41,8 @@ def describe(cell: Cell) -> Rows:
         "OCV at 25 °C": ocv,
         "Hysteresis": f"±{1000 * model.hysteresis_v(0.5, REFERENCE_C):.1f} mV at 50%",
         "Resistance": f"{warm_mohm:.3g} mΩ at 25 °C, {cold_mohm:.3g} mΩ at 0 °C (50%, 1 C, 10 s)",
-        "Trusted to": f"{1000 * noise.slow_voltage_v:.1f} mV at rest and "
-        f"{noise.resistance_fraction:.0%} of the resistance (1σ)",
+        "OCV error": f"{1000 * noise.slow_voltage_v:.2g} mV, and {100 * noise.soc_shift:.2g} "
+        "points along the SOC axis (1σ)",
         "Warming": f"{thermal.resistance_k_per_w:.3g} K/W, {thermal.heat_capacity_j_per_k:.3g} J/K",
         "Covered": _covered(cell.coverage) if cell.coverage else "",
         "Not covered": _uncovered(cell.coverage) if cell.coverage else "",

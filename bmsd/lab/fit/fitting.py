@@ -1,6 +1,6 @@
 """From logs to a cell."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +13,7 @@ from bmsd.lab.fit.anchor import NeverFullError, anchor
 from bmsd.lab.fit.design import Model
 from bmsd.lab.fit.heat import fit_thermal, warmed
 from bmsd.lab.fit.limits import Limits, infer_limits
+from bmsd.lab.fit.miscount import match_depths
 from bmsd.lab.fit.noise import learn_noise
 from bmsd.lab.fit.problem import Problem, importance_s
 from bmsd.lab.fit.refine import refine
@@ -21,13 +22,14 @@ from bmsd.lab.fit.residual import Residual
 from bmsd.lab.fit.temperature import guess_temperatures
 from bmsd.lab.fit.track import Track, is_dynamic, make_track
 from bmsd.lab.fit.typical import SELF_DISCHARGE_PER_MONTH, TYPICAL
+from bmsd.lab.fit.wiring import remove_leads
 from bmsd.logs.log import Log
 
 SEARCH_BUDGET, FINAL_BUDGET = 30_000, 200_000
 MAX_STEPS = 3_000_000
 MIN_SOC_SPAN = 0.1
 MAX_ERROR_V = 0.15
-CAPACITY_WORTH_A_NOTE = 0.07
+MISCOUNT_WORTH_A_NOTE, CAPACITY_WORTH_A_NOTE = 0.025, 0.07
 
 
 @dataclass(frozen=True)
@@ -43,11 +45,11 @@ class Fit:
 def fit_cell(logs: Iterable[Log], request: Request) -> Fit:
     """Fit all logs together. Raises UserError where they cannot make a sound model."""
     capacity_ah = request.capacity_ah
-    tracks, limits, notes = _prepare(logs, request)
+    counted, limits, notes = _prepare(logs, request)
     typical = TYPICAL[limits.chemistry].charged_to(limits.max_v)
 
-    problem = Problem(tracks, capacity_ah, typical, typical.shape, SEARCH_BUDGET)
-    rough, tracks, corrected = refine(problem)
+    tracks = match_depths(counted, capacity_ah, typical.empty_v)
+    rough, tracks = refine(Problem(tracks, capacity_ah, typical, typical.shape, SEARCH_BUDGET))
 
     problem = Problem(tracks, capacity_ah, typical, rough.shape, FINAL_BUDGET)
     for _ in range(2):
@@ -77,13 +79,7 @@ def fit_cell(logs: Iterable[Log], request: Request) -> Fit:
         resistance=model.resistance(capacity_ah),
     )
     cell = cell.model_copy(update={"noise": learn_noise(cell, held_out)})
-    notes += corrected
-    if abs(model.layout.depth - 1) > CAPACITY_WORTH_A_NOTE:
-        held_ah = model.layout.depth * capacity_ah
-        notes.append(
-            f"the logs draw {held_ah:.3g} Ah between full and empty, so the cell is empty at SOC "
-            f"{1 - model.layout.depth:.0%}; for 0% to mean empty, give --capacity-ah {held_ah:.3g}"
-        )
+    notes += _count_notes(counted, tracks, model.layout.depth, capacity_ah)
     if thermal is None:
         notes.append("the logs show too little warming for a thermal model; took a typical one")
     return Fit(cell, model, tracks, held_out, notes)
@@ -127,7 +123,8 @@ def _prepare(logs: Iterable[Log], request: Request) -> tuple[list[Track], Limits
             f"gaps leave no stretch that moves {MIN_SOC_SPAN:.0%} of the capacity from or to a "
             "full charge; record one without a break"
         )
-    return tracks, limits, notes
+    tracks, remarks = remove_leads(tracks, capacity_ah)
+    return tracks, limits, notes + remarks
 
 
 def _tracks(logs: Iterable[Log], request: Request) -> list[Track]:
@@ -144,6 +141,23 @@ def _tracks(logs: Iterable[Log], request: Request) -> list[Track]:
                 "use fewer or shorter logs"
             )
     return tracks
+
+
+def _count_notes(
+    counted: Sequence[Track], corrected: Sequence[Track], depth: float, capacity_ah: float
+) -> Iterator[str]:
+    for old, new in zip(counted, corrected, strict=True):
+        if (most := np.abs(new.soc - old.soc).max()) > MISCOUNT_WORTH_A_NOTE:
+            yield (
+                f"{old.name}: its count disagrees with the voltages; moved its SOC by up to "
+                f"{100 * most:.0f} points"
+            )
+    if abs(depth - 1) > CAPACITY_WORTH_A_NOTE:
+        held_ah = depth * capacity_ah
+        yield (
+            f"the logs draw {held_ah:.3g} Ah between full and empty, so the cell is empty at SOC "
+            f"{1 - depth:.0%}; for 0% to mean empty, give --capacity-ah {held_ah:.3g}"
+        )
 
 
 def _check_sound(held_out: Sequence[Residual], limits: Limits, ocv_at_80_v: float) -> None:

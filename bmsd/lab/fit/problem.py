@@ -7,17 +7,17 @@ from scipy.ndimage import uniform_filter1d
 
 from bmsd.cell.interface import Array
 from bmsd.cell.tables import arrhenius
-from bmsd.lab.fit.design import OCV_SOC, Layout, Model, Points, hysteresis_state, simulate
+from bmsd.lab.fit.design import OCV_SOC, Layout, Model, Points, Rows, hysteresis_state, simulate
 from bmsd.lab.fit.residual import LONGEST_STEP_S, Residual
 from bmsd.lab.fit.shape import Shape
 from bmsd.lab.fit.solve import Normal, Solver, normal_equations
-from bmsd.lab.fit.track import Indices, Track, activity_c, is_dynamic, unloaded_v
+from bmsd.lab.fit.track import Indices, Track, activity_c, is_dynamic, reaches_empty
 from bmsd.lab.fit.typical import Typical
 
 GOOD_FIT_V = 0.006
 """Stretches with a larger error than this count for less, so that they do not bend the rest."""
 ERROR_WINDOW_S = 300.0
-BUSY_C, IDLE_C = 0.4, 0.005
+BUSY_C, IDLE_C, REST_SHARE = 0.4, 0.005, 0.3
 ROW_SPACING_K = 12.0
 MAX_LOG_FOLDS, BLOCK_FOLDS, BLOCK_SOC = 16, 4, 0.04
 
@@ -25,6 +25,8 @@ MAX_LOG_FOLDS, BLOCK_FOLDS, BLOCK_SOC = 16, 4, 0.04
 def importance_s(track: Track, capacity_ah: float) -> Array:
     """What each step is worth. Days of rest or trickle must not outweigh an hour of work."""
     busy_c = np.maximum(activity_c(track, capacity_ah), np.abs(track.current_a) / capacity_ah)
+    # The first hour of a rest tells polarisation from the OCV.
+    busy_c = np.maximum(busy_c, REST_SHARE * activity_c(track, capacity_ah, 3600.0))
     share = np.minimum(1.0, (busy_c + IDLE_C) / BUSY_C)
     worth: Array = np.minimum(track.dt_s, LONGEST_STEP_S) * share * track.used
     return worth
@@ -40,14 +42,8 @@ def temperature_rows(temperature_c: Array, weight: Array) -> Array:
 def depth(tracks: Sequence[Track], capacity_ah: float, typical: Typical) -> float:
     """The charge from full to empty over the stated capacity; 1 where the logs do not show it."""
     lowest = min(float(track.soc.min()) for track in tracks)
-    for track in tracks:
-        # In the cold, or under a heavy load, the voltage collapses with charge to spare.
-        mild = (
-            (track.temperature_c > 15) & (activity_c(track, capacity_ah, 600.0) < 1.2) & track.used
-        )
-        if (mild & (unloaded_v(track, capacity_ah) < typical.empty_v) & (track.soc < 0.5)).any():
-            return round(1 - lowest, 2)
-    return round(max(1.0, 1 - lowest), 2)
+    is_seen = any(reaches_empty(track, capacity_ah, typical.empty_v) for track in tracks)
+    return round(1 - lowest if is_seen else max(1.0, 1 - lowest), 2)
 
 
 class Problem:
@@ -73,7 +69,7 @@ class Problem:
             steps, draws = np.unique(np.cumsum(each).searchsorted(marks), return_counts=True)
             self.steps.append(steps)
             weights.append(draws * self._quantum_s)
-        self.importance_s = np.concatenate(weights)
+        self.importance_s: Array = np.concatenate(weights)
         self.track_of = np.repeat(np.arange(len(tracks)), [len(steps) for steps in self.steps])
         self.shape = shape
         picked = [
@@ -120,7 +116,7 @@ class Problem:
                 for each in weighted.T
             ]
         )
-        matrix = weighted.T @ jacobian - self._solver.absorbed(cross)
+        matrix = weighted.T @ jacobian - self._solver.absorbed(cross.astype(float))
         return Normal(matrix, weighted.T @ self._error_v(model))
 
     def reweigh(self, model: Model) -> None:
@@ -145,7 +141,7 @@ class Problem:
         ]
 
     def _normal(self, steps: Indices | slice) -> Normal:
-        rows = self._rows._make(each[steps] for each in self._rows)
+        rows = Rows(self._rows.columns[steps], self._rows.values[steps])
         size = self.layout.resistance.stop
         return normal_equations(rows, self.points.voltage_v[steps], self._weight[steps], size)
 

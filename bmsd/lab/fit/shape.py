@@ -33,7 +33,8 @@ class Shape(NamedTuple):
     def free(self) -> Array:
         """The logarithms of the values that a fit may move."""
         values = np.array([self.hysteresis_soc, self.diffusion_k, *self._table()[:, 2:].flat])
-        return np.log(values[values > 0])
+        logarithms: Array = np.log(values[values > 0])
+        return logarithms
 
     def with_free(self, logarithms: Array) -> Self:
         hysteresis_soc, diffusion_k, *rest = np.exp(logarithms).tolist()

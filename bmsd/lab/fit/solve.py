@@ -19,7 +19,7 @@ MIN_V_PER_K = -0.003
 OCV_SLOPE = 0.01
 OCV_BEND = 0.1
 OCV_LEVEL = 100.0
-ENTROPY_SIZE, ENTROPY_STEP = 100.0, 1000.0
+ENTROPY_SIZE, ENTROPY_STEP = 50.0, 1000.0
 HYSTERESIS_SIZE, HYSTERESIS_STEP = 20.0, 300.0
 RESISTANCE_SIZE, RESISTANCE_SOC_STEP, RESISTANCE_TEMPERATURE_STEP = 1.0, 30.0, 30.0
 SERIES_SIZE = 0.1
@@ -53,7 +53,8 @@ def normal_equations(rows: Rows, voltage_v: Array, weight: Array, size: int) -> 
 
 def _steps(size: int) -> Array:
     difference = np.diff(np.eye(size), axis=0)
-    return difference.T @ difference
+    penalty: Array = difference.T @ difference
+    return penalty
 
 
 class Solver:
@@ -104,9 +105,9 @@ class Solver:
             self._at_floor = at_floor
         # That method can cycle. Lawson and Hanson's cannot, but takes far longer.
         root = cholesky(matrix)
-        solution = nnls(root, solve_triangular(root, vector, trans="T"), maxiter=100_000)[0]
-        self._at_floor = solution == 0
-        return solution
+        sure: Array = nnls(root, solve_triangular(root, vector, trans="T"), maxiter=100_000)[0]
+        self._at_floor = sure == 0
+        return sure
 
 
 def _prior(layout: Layout, shape: Shape, typical: Typical) -> tuple[Array, Array]:

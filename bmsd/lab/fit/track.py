@@ -15,7 +15,7 @@ Indices = NDArray[np.intp]
 UNLOGGED_SOC = 0.005
 """A gap over which the logger's counter moves by this much hides a load."""
 MAX_RELAXATION_V = 0.4
-JUMP_C = 0.1
+JUMP_C, SLOW_C = 0.1, 0.15
 USUAL_OHM_AH = 0.08
 SETTLING_S = 600.0
 """How long the state of the RC branches stays unknown after a hidden load."""
@@ -58,7 +58,7 @@ class Track:
 def lag(exponent: Array, target: Array, start: float = 0.0) -> Array:
     """A first-order lag: each step leaves exp(−exponent) of the distance to its target."""
     kept = np.exp(-exponent)
-    value = (1 - kept) * target
+    value: Array = (1 - kept) * target
     value[:1] += kept[:1] * start
     # A prefix scan: each pass doubles the number of steps that an element has absorbed.
     shift = 1
@@ -142,10 +142,15 @@ def is_dynamic(track: Track, capacity_ah: float, jumps: int = 200) -> bool:
     return int((np.abs(np.diff(track.current_a)) > JUMP_C * capacity_ah).sum()) >= jumps
 
 
-def step_resistance_ohm(track: Track, capacity_ah: float) -> float:
+def is_slow(track: Track, capacity_ah: float) -> bool:
+    """Whether it is a low-current OCV test."""
+    return bool(activity_c(track, capacity_ah).max() < SLOW_C and np.ptp(track.soc) > 0.5)
+
+
+def step_resistance_ohm(track: Track, capacity_ah: float, jump_c: float = JUMP_C) -> float:
     """A rough resistance from the jumps in current; 0 if there are none."""
     jumps_a = np.diff(track.current_a)
-    clear = (np.abs(jumps_a) > JUMP_C * capacity_ah) & track.used[1:]
+    clear = (np.abs(jumps_a) > jump_c * capacity_ah) & track.used[1:]
     ratios = np.diff(track.voltage_v)[clear] / jumps_a[clear]
     return max(0.0, float(np.median(ratios))) if len(ratios) >= 3 else 0.0
 
@@ -154,3 +159,10 @@ def unloaded_v(track: Track, capacity_ah: float) -> Array:
     """The voltage less its ohmic drop."""
     ohm = step_resistance_ohm(track, capacity_ah) or USUAL_OHM_AH / capacity_ah
     return track.voltage_v - track.current_a * ohm
+
+
+def reaches_empty(track: Track, capacity_ah: float, empty_v: float) -> bool:
+    # In the cold, or under a heavy load, the voltage collapses with charge to spare.
+    mild = (track.temperature_c > 15) & (activity_c(track, capacity_ah, 600.0) < 1.2)
+    low = (unloaded_v(track, capacity_ah) < empty_v) & (track.soc < 0.5)
+    return bool((mild & low & track.used).any())
