@@ -78,6 +78,7 @@ def run(options: Options) -> list[Table]:
     return [
         summary,
         _temperature_table(results, scenarios, filters[0]),
+        _nine_cycles_table(results, filters),
         _others_table(filters, options),
         _rates_table(filters[0], options.data_dir),
     ]
@@ -121,6 +122,7 @@ def _jobs(name: str, letters: str, filters: tuple[str, ...], options: Options) -
         jobs += [
             Job(name, group.title, letter, each, preset if trial.preset else cell, recording, trial)
             for letter, trial in trials
+            if letter == "A" or not group.fitted
             for each in filters
         ]
     return jobs
@@ -128,7 +130,8 @@ def _jobs(name: str, letters: str, filters: tuple[str, ...], options: Options) -
 
 def _rows(name: str) -> list[Row]:
     campaign = load_campaign(name)
-    return [Row(f"{campaign.title}, {each.title}", name, [each.title]) for each in campaign.group]
+    titles = [group.title for group in campaign.group if not group.fitted]
+    return [Row(f"{campaign.title}, {title}", name, [title]) for title in titles]
 
 
 def _summary_rows(quick: bool) -> list[Row]:
@@ -136,7 +139,7 @@ def _summary_rows(quick: bool) -> list[Row]:
     if quick:
         return rows
     panasonic, a123 = load_campaign(PANASONIC), load_campaign(A123)
-    cold = [group.title for group in panasonic.group if group.title != ROOM]
+    cold = [group.title for group in panasonic.group if group.title != ROOM and not group.fitted]
     return [
         rows[0],
         Row(f"{panasonic.title}, 10 to −20 °C", PANASONIC, cold),
@@ -168,6 +171,20 @@ def _temperature_table(results: Results, scenarios: str, name: str) -> Table:
     each = _scenario_table(results, [*_rows(PANASONIC), *_rows(A123)], scenarios, (name,))
     columns, *rows = ([row[0], *row[2:]] for row in [each.columns, *each.rows])
     return Table("accuracy-temperatures", f"`{name}` at each temperature", columns, rows)
+
+
+def _nine_cycles_table(results: Results, filters: tuple[str, ...]) -> Table:
+    fitted = [group.title for group in load_campaign(PANASONIC).group if group.fitted]
+    rows = [
+        Row("The seven that the fit did not see", PANASONIC, [ROOM]),
+        Row("All nine", PANASONIC, [ROOM, *fitted]),
+    ]
+    return Table(
+        "accuracy-nine-cycles",
+        "Scenario A on the Panasonic cell's cycles at 25 °C: mean SOC error in points (worst run)",
+        ["Cycles", *(f"`{name}`" for name in filters)],
+        [[row.title, *(results.error(row, "A", name) for name in filters)] for row in rows],
+    )
 
 
 def _others_table(filters: tuple[str, ...], options: Options) -> Table:
