@@ -116,8 +116,8 @@ class Ensemble:
         cdkf_error: Array | float = network.cdkf_mae
         variance = (self._lead() / 2) ** 2
         if (apart := variance > APART_VARIANCE).any():
-            # The network is no surer than the SOC that it was last given.
-            narx_sigma = np.maximum(self._handover.sigma, narx_error)
+            # The network has the error of the SOC that it was last given, and its own on top.
+            narx_sigma = np.hypot(self._handover.sigma, narx_error)
             blames_narx = narx_sigma > np.maximum(self._cdkf_sigma(), cdkf_error)
             narx_error = np.sqrt(narx_error**2 + variance * (apart & blames_narx))
             cdkf_error = np.sqrt(cdkf_error**2 + variance * (apart & ~blames_narx))
@@ -135,7 +135,7 @@ class Ensemble:
 class EnsembleSettings(FilterSettings):
     network: LocalPath | None = None
     """A file from `bmsd train`. The two built-in cells have their own."""
-    sync_interval_s: float = Field(300.0, gt=0)
+    sync_interval_s: float = Field(1800.0, gt=0)
     """How often both members are set to the ensemble's SOC."""
 
     def create(self, cell: Cell, batch: int = 1) -> Ensemble:

@@ -3,7 +3,7 @@
 From Ogundana, Terala, Amarasinghe, Xiang and Foo, "Electric Vehicle Battery State of Charge
 Estimation With an Ensemble Algorithm Using CDKF and NARX" (2024). Departures: the network gives
 the change of SOC and not the SOC, which five units cannot pass through to a millionth; and a
-voltage limit resets it only under a small current, since a pulse reaches the limit early.
+voltage limit resets it only after a minute of small currents, since a pulse reaches it early.
 """
 
 from collections.abc import Mapping

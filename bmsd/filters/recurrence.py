@@ -22,6 +22,8 @@ BOUND_SHARE = 0.01
 """How near to a voltage limit counts as at it, as a share of the range between the limits."""
 BOUND_C_RATE = 0.05
 """Under more current than this, a cell at its voltage limit need not be full or empty."""
+PULSE_C_RATE, RECOVERY_S = 0.2, 60.0
+"""Nor need it be for this long after such a current: a cold cell is slow to leave the limit."""
 _ROUNDING_S = 1e-6
 
 
@@ -36,7 +38,7 @@ class Recurrence:
         self._choices = [(network, network.layers()) for network in networks.networks]
         self.soc: Array = np.full(shape, 0.5)
         self._inputs = np.zeros((*shape, RATE_INPUT + 1))
-        self._filled_s = self._charge_cs = 0.0
+        self._filled_s = self._charge_cs = self._calm_s = 0.0
         self._voltage_vs: Array = np.zeros(shape[-1])
         self._choose(25.0)
 
@@ -48,6 +50,7 @@ class Recurrence:
         scaled = scaled_voltage(voltage_v, self._voltage_range_v)
         self._inputs[..., TAPS:SOC_INPUT] = scaled[:, None]
         self._empty_step()
+        self._calm_s = 0.0
 
     def step(self, drive: Drive, voltage_v: Array) -> None:
         if drive.temperature_c != self._temperature_c:
@@ -72,6 +75,7 @@ class Recurrence:
             "network_inputs": self._inputs,
             "network_step": np.array([self._temperature_c, self._filled_s, self._charge_cs]),
             "network_voltage_vs": self._voltage_vs,
+            "network_calm_s": np.array(self._calm_s),
         }
 
     def resume(self, arrays: Mapping[str, Array]) -> None:
@@ -83,6 +87,7 @@ class Recurrence:
         self.soc, self._inputs = soc, arrays["network_inputs"]
         self._filled_s, self._charge_cs = filled_s, charge_cs
         self._voltage_vs = arrays["network_voltage_vs"]
+        self._calm_s = float(arrays["network_calm_s"])
         self._choose(temperature_c)
 
     def _choose(self, temperature_c: float) -> None:
@@ -112,7 +117,8 @@ class Recurrence:
         self._reset_at_bounds(c_rate, voltage_v)
 
     def _reset_at_bounds(self, c_rate: float, voltage_v: Array) -> None:
-        if abs(c_rate) <= BOUND_C_RATE:
+        self._calm_s = self._calm_s + STEP_S if abs(c_rate) < PULSE_C_RATE else 0.0
+        if abs(c_rate) <= BOUND_C_RATE and self._calm_s >= RECOVERY_S:
             soc = np.where(voltage_v >= self._full_v, 1.0, self.soc)
             self.soc = np.where(voltage_v <= self._empty_v, 0.0, soc)
 

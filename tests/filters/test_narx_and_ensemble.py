@@ -94,11 +94,12 @@ def test_the_nearest_temperatures_network_is_used():
 
 
 @pytest.mark.parametrize(("voltage_v", "soc"), [(4.2, 1), (2.5, 0)])
-def test_a_voltage_limit_resets_it_at_rest_but_not_in_a_pulse(voltage_v, soc):
+def test_a_voltage_limit_resets_it_at_rest_but_not_in_or_just_after_a_pulse(voltage_v, soc):
     narx = Narx(CELL, networks(), 1)
     assert run(narx, [(1.0, 3.0 if soc else -3.0, voltage_v)]) == 0.5
+    assert run(narx, [(1.0, 0.0, voltage_v)] * 30, guess=None) == 0.5
     assert sigma(narx) > 0.2
-    assert run(narx, [(1.0, 0.0, voltage_v)], guess=None) == soc
+    assert run(narx, [(1.0, 0.0, voltage_v)] * 30, guess=None) == soc
     assert sigma(narx) == pytest.approx(0.01), "with the start forgotten, σ is the validation error"
 
 

@@ -26,11 +26,11 @@ VALIDATION_OFFSETS_C = (0.0, 0.01, -0.01)
 """The recordings' own current sensor, and two cheap ones."""
 VALIDATED_STEPS = 20_000
 MOST_VALIDATED_LOGS = 6
-TRUE_START_SIGMA = 0.005
+VALIDATED_LOADS = 4
 SMALLEST_ERROR = 1e-5
 DIGITS = 9
 ITERATIONS = 40
-STAGES = len(runs.DISTURBANCES) + 2
+STAGES = 2
 
 
 def group_by_temperature(logs: Sequence[Referenced]) -> tuple[list[list[Referenced]], list[str]]:
@@ -65,31 +65,19 @@ def train(
     seed: int = 0,
     advance: Callable[[], None] = lambda: None,
 ) -> NetworkFile:
-    """Calls `advance` in each group's `STAGES`: each candidate, the choice and the validation."""
-    pairs: list[list[Network]] = [[] for _ in groups]
-    for pair, logs in zip(pairs, groups, strict=True):
-        for candidate in _candidates(logs, cell, iterations, np.random.default_rng(seed)):
-            pair.append(candidate)
-            advance()
-
-    def errors_with(networks: list[Network], group: int) -> Array:
-        return _held_out_errors(Narx(cell, _file(cell, networks), 1), groups[group], cell)
-
-    chosen = [cautious for cautious, _ in pairs]
-    errors = [errors_with(chosen, group) for group in range(len(groups))]
-    for group, (_, bold) in enumerate(pairs):
-        # A cell that warms under load passes to its neighbour's network, so those logs judge too.
-        near = slice(max(group - 1, 0), group + 2)
-        tried = [*chosen[:group], bold, *chosen[group + 1 :]]
-        tried_errors = [errors_with(tried, each) for each in range(len(groups))[near]]
-        if _total(tried_errors) < _total(errors[near]):
-            chosen, errors[near] = tried, tried_errors
+    """Calls `advance` after each group's `STAGES`: training and validation."""
+    trained = []
+    for logs in groups:
+        trained.append(_train_one(logs, cell, iterations, np.random.default_rng(seed)))
         advance()
-
+    # A cell that warms under load passes to another network, so all of them are run together.
+    members = Narx(cell, _file(cell, trained), 1), CdkfSettings().create(cell)
     validated = []
-    for group, (network, logs) in enumerate(zip(chosen, groups, strict=True)):
-        narx = errors_with(chosen, group)
-        cdkf = _held_out_errors(CdkfSettings().create(cell), logs, cell)
+    for network, logs in zip(trained, groups, strict=True):
+        checked = list(_validation_logs(logs, cell, np.random.default_rng([seed, 1])))
+        narx, cdkf = (
+            np.concatenate([_held_out_errors(member, log) for log in checked]) for member in members
+        )
         figures = {
             "validation_rms": np.sqrt(np.mean(narx**2)),
             "narx_mae": np.abs(narx).mean(),
@@ -99,10 +87,6 @@ def train(
         validated.append(network.model_copy(update=kept))
         advance()
     return _file(cell, validated)
-
-
-def _total(errors: list[Array]) -> float:
-    return float(sum(np.abs(each).mean() for each in errors))
 
 
 def _file(cell: Cell, networks: list[Network]) -> NetworkFile:
@@ -120,39 +104,51 @@ def _peak_a(log: Referenced) -> float:
     return float(np.abs(log.current_a).max())
 
 
-def _candidates(
+def _peak_c(logs: Sequence[Referenced], cell: Cell) -> float:
+    return max(map(_peak_a, logs)) / cell.capacity_ah
+
+
+def _train_one(
     logs: Sequence[Referenced], cell: Cell, iterations: int, random: np.random.Generator
-) -> Iterator[Network]:
-    """Their errors are the worst possible until they are validated."""
+) -> Network:
+    """Its errors are the worst possible until it is validated."""
     recorded = [runs.trained_stretches(log, cell.capacity_ah) for log in logs]
-    simulated = runs.simulated_stretches(EscModel(cell), _mean_c(logs))
+    simulated = runs.simulated_stretches(EscModel(cell), _mean_c(logs), _peak_c(logs, cell), random)
     exact = runs.side_by_side(runs.draw(recorded, random) + simulated, (cell.min_v, cell.max_v))
     c_rate = exact.sensed[..., 0]
-    open_loop = train_open_loop(exact, random)
-    for disturbance in runs.DISTURBANCES:
-        layers = train_closed_loop(open_loop, runs.disturb(exact, disturbance, random), iterations)
-        yield Network(
-            temperature_c=round(_mean_c(logs), 1),
-            current_range_c=(min(round(c_rate.min(), 2), 0), max(round(c_rate.max(), 2), 0)),
-            hidden=layers.hidden.round(DIGITS).tolist(),
-            output=layers.output.round(DIGITS).tolist(),
-            validation_rms=1,
-            narx_mae=1,
-            cdkf_mae=1,
-        )
+    layers = train_open_loop(exact, random)
+    layers = train_closed_loop(layers, runs.disturb(exact, random), iterations)
+    return Network(
+        temperature_c=round(_mean_c(logs), 1),
+        current_range_c=(min(round(c_rate.min(), 2), 0), max(round(c_rate.max(), 2), 0)),
+        hidden=layers.hidden.round(DIGITS).tolist(),
+        output=layers.output.round(DIGITS).tolist(),
+        validation_rms=1,
+        narx_mae=1,
+        cdkf_mae=1,
+    )
 
 
-def _held_out_errors(estimator: Filter, logs: Sequence[Referenced], cell: Cell) -> Array:
-    """Whole logs from their true start, scored on the blocks that were not trained on."""
-    errors = []
+def _validation_logs(
+    logs: Sequence[Referenced], cell: Cell, random: np.random.Generator
+) -> Iterator[Referenced]:
+    """A log's held-out blocks repeat the load of its others, so a new load is simulated too."""
     longest_first = sorted(logs, key=lambda log: -len(log.soc))
     count = min(max(len(logs), len(VALIDATION_OFFSETS_C)), MOST_VALIDATED_LOGS)
     for offset_c, whole in islice(zip(cycle(VALIDATION_OFFSETS_C), cycle(longest_first)), count):
-        log = whole.part(slice(VALIDATED_STEPS)).with_offset(offset_c * cell.capacity_ah)
-        true_soc = np.clip(log.soc[:1], 0, 1)
-        steps = run_filter(estimator, log, true_soc.item())
-        next(steps)
-        estimator.set_soc(true_soc, TRUE_START_SIGMA)
-        soc = np.array([*true_soc, *(estimator.state[0, 0] for _ in steps)])
-        errors.append((soc - log.soc)[runs.is_held_out(len(soc))])
-    return np.concatenate(errors)
+        yield whole.part(slice(VALIDATED_STEPS)).with_offset(offset_c * cell.capacity_ah)
+    peak_c, temperature_c = _peak_c(logs, cell), _mean_c(logs)
+    load = np.concatenate([runs.random_load(peak_c, random) for _ in range(VALIDATED_LOADS)])
+    c_rate, voltage_v, soc, _ = runs.simulate(EscModel(cell), load, 0.9, temperature_c)
+    ones = np.ones_like(soc)
+    yield Referenced(STEP_S * ones, c_rate * cell.capacity_ah, voltage_v, temperature_c * ones, soc)
+
+
+def _held_out_errors(estimator: Filter, log: Referenced) -> Array:
+    """The whole log from its true start, scored on the blocks that were not trained on."""
+    true_soc = np.clip(log.soc[:1], 0, 1)
+    steps = run_filter(estimator, log, true_soc.item())
+    next(steps)
+    estimator.set_soc(true_soc, runs.START_SIGMA)
+    soc = np.array([*true_soc, *(estimator.state[0, 0] for _ in steps)])
+    return np.asarray((soc - log.soc)[runs.is_held_out(len(soc))])

@@ -1,7 +1,7 @@
-"""Training data: stretches of the recordings, and simulated rests and slow currents."""
+"""Training data: stretches of the recordings, and simulated loads."""
 
 from collections.abc import Sequence
-from itertools import cycle, islice, zip_longest
+from itertools import cycle, islice, product, zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -18,20 +18,16 @@ HELD_OUT_STEPS = 300
 """After each trained stretch: a seventh of the data, in whole blocks and in order."""
 SHORTEST_STEPS = 200
 FEWEST_STRETCHES, MOST_STRETCHES = 20, 40
-SIMULATED_C_RATES = (0.0, 0.1, -0.1, 0.5, -0.5, 1.0)
-SIMULATED_SOCS = np.array([0.12, 0.37, 0.62, 0.87])
-SIMULATED_WEIGHT = 0.3
-_SIMULATED_STEP_S = 10.0
-
-
-class Disturbance(NamedTuple):
-    start_sigma: float
-    offset_sigma_c: float
-
-
-DISTURBANCES = (Disturbance(0.002, 0.004), Disturbance(0.02, 0.01))
-"""A network is trained with each. The second leans on the voltage, which corrects a wrong start
-in a warm NMC cell, but does harm in the cold and on LFP's plateau."""
+STEADY_C_RATES = (0.0, 0.1, -0.1, 0.5, -0.5, 1.0)
+STEADY_SOCS = (0.12, 0.37, 0.62, 0.87)
+RANDOM_LOADS = 24
+PACES_S = (2.0, 60.0)
+"""The range of a random load's mean time between changes."""
+SIMULATED_WEIGHT = 0.5
+_GIVING_WAY = (1.0, 0.5, 0.25, 0.0)
+START_SIGMA, OFFSET_SIGMA_C = 0.003, 0.007
+VOLTAGE_SIGMA = 0.01
+"""In the network's units: about 8 mV."""
 
 
 class Stretch(NamedTuple):
@@ -53,27 +49,45 @@ def trained_stretches(log: Referenced, capacity_ah: float) -> list[Stretch]:
     return [Stretch(part.current_a / capacity_ah, part.voltage_v, part.soc) for part in parts]
 
 
-def simulated_stretches(model: EscModel, temperature_c: float) -> list[Stretch]:
-    """Drive cycles hold no long rest and no slow charge, where a network would drift unchecked."""
-    cell = model.cell
-    coarse_s = np.arange(0, TRAINED_STEPS * STEP_S + 1, _SIMULATED_STEP_S)
-    time_s = np.arange(TRAINED_STEPS) * STEP_S
-    stretches = []
-    for c_rate in SIMULATED_C_RATES:
-        drive = Drive(_SIMULATED_STEP_S, c_rate * cell.capacity_ah, temperature_c)
-        states = [model.rest_state(SIMULATED_SOCS)]
-        for _ in coarse_s[1:]:
-            states.append(model.propagate(states[-1], drive))
-        voltages_v = model.measure(np.array(states), drive).T
-        for start_soc, coarse_v in zip(SIMULATED_SOCS, voltages_v, strict=True):
-            voltage_v = np.interp(time_s, coarse_s, coarse_v)
-            soc = start_soc + c_rate * time_s / 3600
-            possible = (soc > 0) & (soc < 1) & (voltage_v > cell.min_v) & (voltage_v < cell.max_v)
-            steps = int(np.cumprod(possible).sum())
-            if steps >= SHORTEST_STEPS:
-                current = np.full(steps, c_rate)
-                stretches.append(Stretch(current, voltage_v[:steps], soc[:steps], SIMULATED_WEIGHT))
-    return stretches
+def simulated_stretches(
+    model: EscModel, temperature_c: float, peak_c: float, random: np.random.Generator
+) -> list[Stretch]:
+    """Rests, slow charges and random loads, on which a network would otherwise drift unchecked.
+
+    Five units that see one drive cycle learn its rhythm, and are points out on any other.
+    """
+    steady = [np.full(TRAINED_STEPS, c_rate) for c_rate in STEADY_C_RATES]
+    cases = list(product(steady, STEADY_SOCS))
+    cases += [(random_load(peak_c, random), soc) for soc in np.linspace(0.1, 0.99, RANDOM_LOADS)]
+    stretches = (simulate(model, load, soc, temperature_c) for load, soc in cases)
+    return [each for each in stretches if len(each.soc) >= SHORTEST_STEPS]
+
+
+def random_load(peak_c: float, random: np.random.Generator) -> Array:
+    """C-rates: pauses, charges and discharges up to `peak_c`, with a pace and size of its own."""
+    steps, pace_s = TRAINED_STEPS, np.exp(random.uniform(*np.log(PACES_S)))
+    held = np.cumsum(random.random(steps) < STEP_S / pace_s)
+    sizes = random.uniform(0.3, 1) * peak_c * random.random(steps + 1) ** 2
+    levels = sizes * random.choice((-1, 0, 0.6), steps + 1, p=(0.55, 0.2, 0.25))
+    return np.asarray(levels[held])
+
+
+def simulate(model: EscModel, c_rates: Array, soc: float, temperature_c: float) -> Stretch:
+    """Until the cell is full or empty. The load gives way at the voltage limits."""
+    cell, state, rows = model.cell, model.rest_state(np.array(soc)), []
+    for wanted_c in c_rates.tolist():
+        for share in _GIVING_WAY:
+            drive = Drive(STEP_S, share * wanted_c * cell.capacity_ah, temperature_c)
+            reached = model.propagate(state, drive)
+            voltage_v = float(model.measure(reached, drive))
+            if cell.min_v < voltage_v < cell.max_v:
+                break
+        state = reached
+        rows.append((share * wanted_c, voltage_v, state[0]))
+        if not 0 <= state[0] <= 1:
+            break
+    c_rate, voltages_v, socs = np.transpose(rows)
+    return Stretch(c_rate, voltages_v, socs, SIMULATED_WEIGHT)
 
 
 def draw(logs: Sequence[Sequence[Stretch]], random: np.random.Generator) -> list[Stretch]:
@@ -104,13 +118,16 @@ def side_by_side(stretches: Sequence[Stretch], voltage_range_v: tuple[float, flo
     return Runs(np.dstack([taps(c_rate), taps(voltage)]), soc[1:], np.column_stack(weights), soc[0])
 
 
-def disturb(runs: Runs, disturbance: Disturbance, random: np.random.Generator) -> Runs:
-    """Each run twice, with opposite errors of start and of current sensor.
+def disturb(runs: Runs, random: np.random.Generator) -> Runs:
+    """Each run twice, with opposite errors of the start and of both sensors.
 
-    On exact data the best network is a coulomb counter. The errors teach it to read the voltage.
+    On exact data the best network is a coulomb counter. The errors teach it to read the voltage,
+    but not so closely that a few millivolts on LFP's plateau lead it astray.
     """
-    errors = random.standard_normal((2, len(runs.start_soc))) * np.array(disturbance)[:, None]
-    start_error, offset_c = np.hstack([errors, -errors])
+    sigmas = np.array([[START_SIGMA], [OFFSET_SIGMA_C], [VOLTAGE_SIGMA]])
+    errors = sigmas * random.standard_normal((len(sigmas), len(runs.start_soc)))
+    start_error, offset_c, voltage_error = np.hstack([errors, -errors])
     sensed, soc, weight, start_soc = (np.hstack([values, values]) for values in runs)
     sensed[..., :TAPS] += offset_c[:, None]
+    sensed[..., TAPS:] += voltage_error[:, None]
     return Runs(sensed, soc, weight, start_soc + start_error)
