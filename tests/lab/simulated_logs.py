@@ -34,8 +34,8 @@ KNOWN = Cell(
         soc=(0.0, 0.4),
         activation_k=3000,
         branches=(
-            Branch(time_constant_s=0, ohm=((0.016, 0.012),)),
-            Branch(time_constant_s=0, knee_a=2, ohm=((0.006, 0.006),)),
+            Branch(time_constant_s=0, activation_k=1500, ohm=((0.016, 0.012),)),
+            Branch(time_constant_s=0, knee_a=2, activation_k=5000, ohm=((0.006, 0.006),)),
             Branch(time_constant_s=15, ohm=((0.008, 0.005),)),
             Branch(time_constant_s=200, depletion_soc_per_a=0.003, ohm=((0.008, 0.006),)),
         ),

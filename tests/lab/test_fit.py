@@ -28,7 +28,7 @@ def ocv_error_v(fitted, truth=TRUTH):
     return np.abs(EscModel(fitted.cell).ocv_v(SOC, 25) - truth.ocv_v(SOC, 25)).max()
 
 
-def slow_test(cell=KNOWN, to_soc=0.99, air_c=25):
+def slow_test(cell=KNOWN, to_soc=0.998, air_c=25):
     return Bench(cell, air_c, dt_s=120).steady(-0.05, 0.0).rest(3600).steady(0.05, to_soc)
 
 
@@ -41,7 +41,19 @@ def drive():
 def laboratory(drive):
     cold, hot = (Bench(air_c=c, seed=c).drive(0.05).rest(1200).log(f"{c}") for c in (0, 40))
     charge = Bench(soc=0.05, dt_s=10).rest(60).charge().log("charge")
-    return fit(drive, cold, hot, charge, *(slow_test(air_c=c).log("slow") for c in (0, 25, 40)))
+    pulses = Bench()
+    for soc in np.arange(0.9, 0.1, -0.1):
+        pulses.steady(-1, soc).rest(300)
+        for c_rate in (-0.3, 0.3, -1.5, 1.5, -3):
+            pulses.steady(c_rate, pulses.state[0] + c_rate * 20 / 3600).rest(60)
+    return fit(
+        drive,
+        cold,
+        hot,
+        charge,
+        pulses.log("pulses"),
+        *(slow_test(air_c=c).log("slow") for c in (0, 25, 40)),
+    )
 
 
 def test_the_ocv_its_temperature_term_and_the_hysteresis_are_recovered(laboratory):
@@ -68,7 +80,7 @@ def test_the_bend_of_charge_transfer_is_recovered(laboratory):
         at_rest_v, low_v, high_v = (model.measure(rest, Drive(0, a, 25)) for a in (0, -2, -10))
         return (high_v - at_rest_v) - 5 * (low_v - at_rest_v)
 
-    assert bend_v(EscModel(laboratory.cell)) == pytest.approx(bend_v(TRUTH), rel=0.3)
+    assert bend_v(EscModel(laboratory.cell)) == pytest.approx(bend_v(TRUTH), rel=0.25)
 
 
 def test_the_thermal_model_and_the_upper_limit_are_recovered(laboratory):
@@ -102,6 +114,12 @@ def test_one_drive_cycle_is_enough_and_the_cold_is_extrapolated(drive):
     model = EscModel(fitted.cell)
     assert ocv_error_v(fitted) < 0.015
     assert model.resistance_ohm(0.5, 0, 10) == pytest.approx(TRUTH.resistance_ohm(0.5, 0, 10), 0.3)
+
+
+def test_thin_logs_are_trusted_less_than_a_laboratory(drive, laboratory):
+    rich = laboratory.cell.noise
+    assert fit(drive).cell.noise.slow_voltage_v > 2 * rich.slow_voltage_v
+    assert fit(slow_test().log()).cell.noise.resistance_fraction > 3 * rich.resistance_fraction
 
 
 def test_half_a_discharge_gives_a_sound_curve_below_it():

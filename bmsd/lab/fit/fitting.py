@@ -11,6 +11,7 @@ from bmsd.cell.thermal import Thermal
 from bmsd.errors import UserError
 from bmsd.lab.fit.anchor import NeverFullError, anchor
 from bmsd.lab.fit.design import Model
+from bmsd.lab.fit.doubt import with_doubt
 from bmsd.lab.fit.heat import fit_thermal, warmed
 from bmsd.lab.fit.limits import Limits, infer_limits
 from bmsd.lab.fit.miscount import match_depths
@@ -20,7 +21,7 @@ from bmsd.lab.fit.refine import refine
 from bmsd.lab.fit.request import Request
 from bmsd.lab.fit.residual import Residual
 from bmsd.lab.fit.temperature import guess_temperatures
-from bmsd.lab.fit.track import Track, is_dynamic, make_track
+from bmsd.lab.fit.track import Track, holds_a_charge, is_dynamic, make_track
 from bmsd.lab.fit.typical import SELF_DISCHARGE_PER_MONTH, TYPICAL
 from bmsd.lab.fit.wiring import remove_leads
 from bmsd.logs.log import Log
@@ -54,8 +55,8 @@ def fit_cell(logs: Iterable[Log], request: Request) -> Fit:
     problem = Problem(tracks, capacity_ah, typical, rough.shape, FINAL_BUDGET)
     for _ in range(2):
         problem.reweigh(problem.solve())
-    model = problem.solve()
     held_out = problem.held_out()
+    model = problem.solve()
     ocv = model.ocv()
     _check_sound(held_out, limits, float(np.interp(0.8, ocv.soc, ocv.voltage_v)))
 
@@ -78,11 +79,13 @@ def fit_cell(logs: Iterable[Log], request: Request) -> Fit:
         ocv=ocv,
         resistance=model.resistance(capacity_ah),
     )
-    cell = cell.model_copy(update={"noise": learn_noise(cell, held_out)})
+    noise = with_doubt(learn_noise(cell, held_out), problem, model)
     notes += _count_notes(counted, tracks, model.layout.depth, capacity_ah)
+    if not holds_a_charge(tracks):
+        notes.append("no log holds a long charge; add one, or SOC may be points off while charging")
     if thermal is None:
         notes.append("the logs show too little warming for a thermal model; took a typical one")
-    return Fit(cell, model, tracks, held_out, notes)
+    return Fit(cell.model_copy(update={"noise": noise}), model, tracks, held_out, notes)
 
 
 def _prepare(logs: Iterable[Log], request: Request) -> tuple[list[Track], Limits, list[str]]:

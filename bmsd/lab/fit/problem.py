@@ -17,6 +17,8 @@ from bmsd.lab.fit.typical import Typical
 GOOD_FIT_V = 0.006
 """Stretches with a larger error than this count for less, so that they do not bend the rest."""
 ERROR_WINDOW_S = 300.0
+EVIDENCE = 0.01
+"""The cost of one independent error of 1σ, in V²·s: about a good fit's error over its window."""
 BUSY_C, IDLE_C, REST_SHARE = 0.4, 0.005, 0.3
 ROW_SPACING_K = 12.0
 MAX_LOG_FOLDS, BLOCK_FOLDS, BLOCK_SOC = 16, 4, 0.04
@@ -118,6 +120,10 @@ class Problem:
         )
         matrix = weighted.T @ jacobian - self._solver.absorbed(cross.astype(float))
         return Normal(matrix, weighted.T @ self._error_v(model))
+
+    def sigma_v(self, probes: Array) -> float:
+        """The RMS of the σ that the last solution leaves in `probes @ parameters`."""
+        return float(np.sqrt(EVIDENCE * self._solver.absorbed(probes.T).diagonal().mean()))
 
     def reweigh(self, model: Model) -> None:
         squares = (self._error_v(model) / GOOD_FIT_V) ** 2

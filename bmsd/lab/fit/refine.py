@@ -10,12 +10,10 @@ import numpy as np
 from bmsd.cell.interface import Array
 from bmsd.lab.fit.design import Model
 from bmsd.lab.fit.miscount import find_slips
-from bmsd.lab.fit.problem import Problem
+from bmsd.lab.fit.problem import EVIDENCE, Problem
 from bmsd.lab.fit.track import Track
 
 ROUNDS = 8
-EVIDENCE = 0.01
-"""A value one spread from the typical one costs this, in V²·s."""
 _NUDGE, _SOC_NUDGE = 0.02, 0.002
 
 

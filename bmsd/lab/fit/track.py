@@ -1,5 +1,6 @@
 """A log as the fit sees it: steps of about a second or more, with the charge counted."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -166,3 +167,8 @@ def reaches_empty(track: Track, capacity_ah: float, empty_v: float) -> bool:
     mild = (track.temperature_c > 15) & (activity_c(track, capacity_ah, 600.0) < 1.2)
     low = (unloaded_v(track, capacity_ah) < empty_v) & (track.soc < 0.5)
     return bool((mild & low & track.used).any())
+
+
+def holds_a_charge(tracks: Iterable[Track]) -> bool:
+    """Whether some log regains half of the capacity, which regeneration never does."""
+    return any((track.soc - np.minimum.accumulate(track.soc)).max() > 0.5 for track in tracks)
