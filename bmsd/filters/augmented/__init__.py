@@ -7,6 +7,7 @@
 | `window` | Counts charge on every sample, and gathers the samples for the next correction. |
 | `motion` | The augmented state, and how it moves. |
 | `evidence` | What a window says about that state. |
+| `experience` | What has been seen of the load, the model's errors and the sensor. |
 | `priors` | What is believed at a start and after a gap. |
 | `mixture` | Weighted Gaussian hypotheses: the Kalman update, merging, and their summary. |
 | `storage` | Saves the parts and loads them again. |

@@ -1,6 +1,7 @@
 """What a window says about the state: four measurements, of which only the first is always there.
 
 voltage = model(SOC + warp·(4·SOC·(1 − SOC))² + shift error) + voltage_offset + OCV error
+              + lingering error
           + (ohmic_scale + its error)·ohmic + (polarisation_scale + its error)·polarisation
 """
 
@@ -11,10 +12,18 @@ import numpy as np
 
 from bmsd.cell.interface import Array
 from bmsd.cell.model import EscModel
-from bmsd.cell.noise import SLOW_BRANCH_S, WINDOW_S, load_error_growth
+from bmsd.cell.noise import (
+    SLOW_BRANCH_S,
+    WINDOW_S,
+    lingering_load_v2,
+    load_error_growth,
+    rest_error_v,
+)
+from bmsd.filters.augmented.experience import Experience
 from bmsd.filters.augmented.mixture import Mixture, diagonals
 from bmsd.filters.augmented.motion import (
     BRANCHES,
+    LINGERING_ERROR,
     MODEL,
     OCV_ERROR,
     OFFSET,
@@ -30,12 +39,12 @@ from bmsd.filters.augmented.motion import (
 from bmsd.filters.augmented.window import Span, Window
 
 # Larger than the true white error: it keeps wrinkles of the tables from passing for evidence.
-WHITE_V, WHITE_SHARE_OF_OCV_ERROR, WHITE_SHARE_OF_LOAD = 0.002, 0.5, 0.025
+WHITE_V, WHITE_SHARE_OF_OCV_ERROR, WHITE_SHARE_OF_LOAD = 0.002, 0.5, 0.02
 SKEW_S = 0.7
 """How far apart a sample's current and voltage may have been read."""
 SHIFT_PER_SOC_DRAWN = 0.2
 """SOC is counted from full, so the curves of all cells meet there and part only slowly."""
-DOUBLING_K = 10.0
+DOUBLING_K = 6.0
 """This far beyond the fitted temperatures, the errors under load are twice as large."""
 
 RESPONSE_SAMPLES, RESPONSE_C, RESPONSE_CORRELATION = 5, 0.05, 0.8
@@ -78,7 +87,7 @@ class Evidence:
         )
 
     def mean_voltage(
-        self, mixture: Mixture, window: Window, span: Span, jitter_v: Array
+        self, mixture: Mixture, window: Window, span: Span, jitter_v: Array, experience: Experience
     ) -> Reading:
         """Compare the span's mean voltage with each hypothesis. `jitter_v` is one reading's σ."""
         mean, noise = mixture.mean, self._noise
@@ -113,20 +122,30 @@ class Evidence:
         model_v += rectified_v + moved * -rise_v / sigma
 
         # One growth for all hypotheses, or those far from empty would win by their narrower claims.
-        growth = load_error_growth(noise.near_empty_factor, span.mean_state @ to_surface)[:, None]
+        surface_soc = (span.mean_state @ to_surface)[:, None]
+        growth = load_error_growth(noise.near_empty_factor, surface_soc, temperature_c)
         growth *= self._beyond_the_fit(temperature_c)
         jacobian = to_place * (rise_v / sigma)[..., None]
         jacobian[..., OHMIC], jacobian[..., POLARISATION] = ohmic_v, polarisation_v
-        jacobian[..., VOLTAGE_OFFSET], jacobian[..., OCV_ERROR] = 1.0, noise.slow_voltage_v
+        jacobian[..., VOLTAGE_OFFSET] = 1.0
+        jacobian[..., OCV_ERROR] = rest_error_v(
+            noise.slow_voltage_v, noise.near_full_v, span.mean_state[:, :1]
+        )
         jacobian[..., OHMIC_ERROR] = noise.resistance_fraction * growth * ohmic_v
         jacobian[..., POLARISATION_ERROR] = noise.polarisation_fraction * growth * polarisation_v
+        jacobian[..., LINGERING_ERROR] = (
+            noise.polarisation_fraction * growth * experience.activity_v[:, None]
+        )
         expected_v = model_v + np.vecdot(jacobian[..., OHMIC:], mean[..., OHMIC:])
         jacobian[..., 1:OFFSET] += values[..., 1 : len(shown)] * shown[1:]
         jacobian[..., OFFSET] = -(values[..., len(shown) :].sum(axis=-1))
         expected_v += jacobian[..., OFFSET] * (mean[..., OFFSET] - window.offset_a)
 
         seconds = min(max(duration_s, 1.0), WINDOW_S)
-        load_v2 = ohmic_v**2 + polarisation_v**2 + span.swings_v[0, :, None] ** 2
+        ohmic_v2 = ohmic_v**2 + span.swings_v[0, :, None] ** 2
+        lingering_v2 = np.vecdot(mixture.weight, lingering_load_v2(ohmic_v2, polarisation_v))
+        experience.note_load(lingering_v2, duration_s)
+        load_v2 = ohmic_v2 + polarisation_v**2
         variance = (WHITE_SHARE_OF_LOAD * growth) ** 2 * load_v2 + self._white_variance
         variance *= math.sqrt(WINDOW_S / seconds)
         variance += (SKEW_S / seconds * ohmic_v) ** 2 + (jitter_v**2 / span.samples)[:, None]

@@ -12,6 +12,7 @@ from bmsd.cell.noise import WINDOW_S
 from bmsd.cell.parameters import Cell
 from bmsd.filters.augmented import priors, storage
 from bmsd.filters.augmented.evidence import HISTORY_S, Evidence
+from bmsd.filters.augmented.experience import Experience
 from bmsd.filters.augmented.gate import Gate
 from bmsd.filters.augmented.mixture import Mixture
 from bmsd.filters.augmented.motion import GAIN, HYSTERESIS, MODEL, OFFSET, OHMIC, SOC, Motion
@@ -69,6 +70,7 @@ class AugmentedFilter:
         self._mixture = priors.at_start(self._cell, self._sensors, size, self._cells, soc_guess)
         self._gate = Gate.open(voltage_v.copy())
         self._course = _Course(np.zeros(self._cells), np.zeros(self._cells))
+        self._experience = Experience.none(self._cells)
         self._begin_afresh(drive.current_a)
         self.step(drive, voltage_v)
 
@@ -78,19 +80,20 @@ class AugmentedFilter:
             self._gate.admit(window, self._model, drive, voltage_v)
         else:
             self._gate.admit_first(window, self._model, drive, voltage_v)
+        self._experience.watch_zero(drive, self._cell.capacity_ah)
         # Windows start short and double. The slack keeps clock jitter from adding a sample.
         if window.duration_s >= 0.95 * min(watched_s, WINDOW_S):
             self._correct()
 
     def skip(self, duration_s: float) -> None:
         self._course.withheld_soc = self._shown_soc() - self._window.state[:, SOC]
-        self._motion.predict(self._mixture, self._window)
+        self._predict()
         self._mixture = priors.after_gap(self._mixture, self._motion, duration_s)
         self._begin_afresh(self._window.last_current_a)
 
     def set_soc(self, soc: Array, sigma: float) -> None:
         self._course.withheld_soc = np.zeros(self._cells)
-        self._motion.predict(self._mixture, self._window)
+        self._predict()
         self._mixture = priors.told(self._mixture, self._cell, soc, sigma)
         self._begin_afresh(self._window.last_current_a)
 
@@ -115,6 +118,7 @@ class AugmentedFilter:
             "window": storage.dump(self._window),
             "gate": storage.dump(self._gate),
             "course": storage.dump(self._course),
+            "experience": storage.dump(self._experience),
         }
 
     def restore(self, saved: Mapping[str, Any]) -> None:
@@ -132,22 +136,30 @@ class AugmentedFilter:
         self._window = storage.load(empty, saved["window"])
         self._gate = storage.load(Gate.open(each_cell), saved["gate"])
         self._course = storage.load(_Course(each_cell, each_cell), saved["course"])
+        self._experience = storage.load(Experience.none(self._cells), saved["experience"])
         if min(self._window.duration_s, self._window.travel_as, self._course.watched_s) < 0:
             raise ValueError("a duration or a distance is negative")
         self._summarise(self._mixture.centre())
 
+    def _predict(self) -> None:
+        self._motion.predict(self._mixture, self._window, self._experience.error_boost)
+
     def _correct(self) -> None:
         mixture, window, course = self._mixture, self._window, self._course
         span, evidence = window.close(), self._evidence
-        self._motion.predict(mixture, window)
-        reading = evidence.mean_voltage(mixture, window, span, self._gate.jitter_v)
+        self._predict()
+        reading = evidence.mean_voltage(
+            mixture, window, span, self._gate.jitter_v, self._experience
+        )
         surprise = mixture.update(reading.jacobian, reading.innovation_v, reading.noise_variance)
+        self._experience.weigh_zero(mixture, self._cell.capacity_ah)
         evidence.use_response(mixture, span, reading.growth)
         if course.watched_s < HISTORY_S:
             evidence.use_history(mixture, span)
         if course.watched_s >= WINDOW_S:
             evidence.use_full_charge(mixture, span)
         self._motion.bound(mixture)
+        self._experience.note_errors(mixture, window.travel_as / (3600 * self._cell.capacity_ah))
 
         course.watched_s += max(window.duration_s, 1.0)
         course.corrections += 1

@@ -15,7 +15,7 @@ NEGLIGIBLE_WEIGHT, UNLIKELY_WEIGHT = 1e-8, 1e-6
 MEDIAN_ITERATIONS = 6
 MERGE_COST = 0.02
 """The most information, in nats, that merging two hypotheses may lose."""
-TAIL_DEGREES = 6.0
+TAIL_DEGREES = 5.0
 """Innovations are weighed as Student's t: one surprise must not decide between hypotheses."""
 EVIDENCE_SHARE = 0.8
 """The error model is itself only roughly right, so its likelihoods are discounted."""
@@ -52,9 +52,12 @@ class Mixture:
         misfit = np.log(variance) + (TAIL_DEGREES + 1) * np.log1p(surprise / TAIL_DEGREES)
         counts = self.weight > UNLIKELY_WEIGHT
         misfit -= misfit.min(axis=1, keepdims=True)
-        self._weigh(self.weight * np.exp(-0.5 * EVIDENCE_SHARE * misfit))
+        self.reweigh(np.exp(-0.5 * EVIDENCE_SHARE * misfit))
         least: Array = np.where(counts, surprise, np.inf).min(axis=1)
         return least
+
+    def reweigh(self, likelihood: Array) -> None:
+        self._weigh(self.weight * likelihood)
 
     def centre(self) -> Array:
         """(cells, states): a blend whose SOC is near the median, which has the least mean error.

@@ -3,7 +3,7 @@
     d(SOC)/dt = (current − current_offset) · (1 + soc_gain) / capacity
 
 The model's own states come first. Those added here are all 0 for a perfect cell and sensor. The
-last four are the model's errors, each in units of its σ.
+last five are the model's errors, each in units of its σ.
 """
 
 import math
@@ -26,8 +26,8 @@ ADDED_NAMES = (
     *ERROR_NAMES,
 )
 # Counted from the end, so that they hold for any number of RC branches.
-OFFSET, GAIN, OHMIC, POLARISATION, VOLTAGE_OFFSET, WARP = range(-10, -4)
-OCV_ERROR, SHIFT_ERROR, OHMIC_ERROR, POLARISATION_ERROR = range(-4, 0)
+OFFSET, GAIN, OHMIC, POLARISATION, VOLTAGE_OFFSET, WARP = range(-11, -5)
+OCV_ERROR, SHIFT_ERROR, OHMIC_ERROR, POLARISATION_ERROR, LINGERING_ERROR = range(-5, 0)
 SOC, HYSTERESIS = 0, OFFSET - 1
 BRANCHES, MODEL, ERRORS = slice(1, HYSTERESIS), slice(OFFSET), slice(OCV_ERROR, None)
 
@@ -66,8 +66,8 @@ class Motion:
         self._lowest[bounded] = -0.2, -1.0, -0.6, -0.95, -0.95, -0.2
         self._highest[bounded] = 1.05, 1.0, 3.0, 20.0, 20.0, 0.2
 
-    def predict(self, mixture: Mixture, window: Window) -> None:
-        """Bring each hypothesis to the end of the window."""
+    def predict(self, mixture: Mixture, window: Window, error_boost: Array) -> None:
+        """Bring each hypothesis to the end of the window. `error_boost` is (cells,)."""
         duration_s, travelled_soc = window.duration_s, window.travel_as / self._capacity_as
         kept = self._memory(duration_s, travelled_soc)
         mean = mixture.mean * kept
@@ -93,7 +93,9 @@ class Motion:
         covariance = 0.5 * (covariance + covariance.mT)
         added = self._process_variance(kept, duration_s, travelled_soc)
         added[SOC] += window.unseen_as_squared / self._capacity_as**2
-        diagonals(covariance)[:] += added
+        variances = diagonals(covariance)
+        variances += added
+        variances[..., ERRORS] += (error_boost[:, None, None] - 1) * added[ERRORS]
         mixture.mean, mixture.covariance = mean, covariance
 
     def idle(self, mixture: Mixture, duration_s: float, soc_sigma: float) -> None:

@@ -1,6 +1,6 @@
 """What is believed at a start, and after time in which nobody watched.
 
-Most sensors are good and most cells are as configured, but some are far off. One wide Gaussian
+Many sensors are good and most cells are as configured, but some are far off. One wide Gaussian
 for both cases would spoil the good one, so each is a hypothesis, and the voltage decides.
 """
 
@@ -47,10 +47,10 @@ class _Kind(NamedTuple):
 
 
 _KINDS = (
-    _Kind(0.38, 0.05, 0.07, 0.00, 0.005, 0.04),  # all as it should be
-    _Kind(0.26, 1.00, 0.07, 0.00, 0.012, 0.04),  # a poor current sensor
-    _Kind(0.16, 0.05, 0.07, 0.05, 0.120, 0.20),  # a worn cell
-    _Kind(0.11, 1.00, 0.07, 0.05, 0.120, 0.20),  # both
+    _Kind(0.29, 0.05, 0.07, 0.00, 0.005, 0.04),  # all as it should be
+    _Kind(0.35, 1.00, 0.07, 0.00, 0.012, 0.04),  # a poor current sensor
+    _Kind(0.12, 0.05, 0.07, 0.05, 0.120, 0.20),  # a worn cell
+    _Kind(0.15, 1.00, 0.07, 0.05, 0.120, 0.20),  # both
     _Kind(0.09, 1.00, 1.00, 0.00, 0.012, 0.04),  # a poor voltage sensor too
 )
 FITTED_SIGMAS = {OHMIC: 0.25, WARP: 0.001}

@@ -12,7 +12,16 @@ from scipy.optimize import minimize
 
 from bmsd.cell.interface import Array, Drive
 from bmsd.cell.model import EscModel
-from bmsd.cell.noise import SLOW_BRANCH_S, WINDOW_S, Noise, error_memory, load_error_growth
+from bmsd.cell.noise import (
+    ACTIVITY_S,
+    SLOW_BRANCH_S,
+    WINDOW_S,
+    Noise,
+    error_memory,
+    lingering_load_v2,
+    load_error_growth,
+    rest_error_v,
+)
 from bmsd.cell.parameters import Cell, Chemistry
 from bmsd.lab.fit.residual import Residual
 from bmsd.lab.fit.track import lag
@@ -27,19 +36,22 @@ OWN_VOLTAGE_V, OWN_OHMIC, OWN_POLARISATION, OWN_CAPACITY = 0.001, 0.03, 0.05, 0.
 """Errors that hold through a whole log. The filter has other states for them."""
 
 # The error's sizes, in the order of `Noise`, and last those of the white remainder.
-_TYPICAL = np.array([0.004, 0.004, 0.03, 0.08, 7.0, 0.01, 0.001])
+_TYPICAL = np.array([0.004, 0.004, 0.03, 0.08, 7.0, 0.012, 0.01, 0.001])
 # The logs are of one cell on one rig, and cannot show how the next one differs.
-_UNSEEN = np.array([0.0015, 0.003, 0.015, 0.03, 0.0])
+_UNSEEN = np.array([0.0015, 0.003, 0.015, 0.035, 0.0, 0.006])
 
 
 class _Windows(NamedTuple):
     """Means over some windows of one log."""
 
     error_v: Array
+    soc: Array
     surface_soc: Array
+    temperature_c: Array
     slope_v: Array
     ohmic_v: Array
     polarisation_v: Array
+    activity_v: Array
     memory: Array
     """(process, window, window): the correlation of each error."""
     own_covariance: Array
@@ -87,12 +99,17 @@ def preset_noise(chemistry: Chemistry) -> Noise:
 
 def _misfit(run: _Windows, sizes: Array) -> float:
     """The negative log-likelihood, with Student's t for each innovation."""
-    ocv_v, shift, ohmic, polarisation, near_empty, white, white_v = sizes
-    growth = load_error_growth(near_empty, run.surface_soc)
+    ocv_v, shift, ohmic, polarisation, near_empty, near_full_v, white, white_v = sizes
+    growth = load_error_growth(near_empty, run.surface_soc, run.temperature_c)
     ohmic_v, polarisation_v = growth * run.ohmic_v, growth * run.polarisation_v
-    level_v = np.full_like(growth, ocv_v)
     each_v = np.array(
-        [level_v, shift * run.slope_v, ohmic * ohmic_v, polarisation * polarisation_v]
+        [
+            rest_error_v(ocv_v, near_full_v, run.soc),
+            shift * run.slope_v,
+            ohmic * ohmic_v,
+            polarisation * polarisation_v,
+            polarisation * growth * run.activity_v,
+        ]
     )
     covariance = (each_v[:, :, None] * run.memory * each_v[:, None]).sum(axis=0)
     covariance += np.diag(white**2 * (ohmic_v**2 + polarisation_v**2) + white_v**2)
@@ -121,13 +138,15 @@ def _windows(model: EscModel, run: Residual) -> _Windows | None:
         means: Array = np.add.reduceat(values, starts)[chosen] / counts[chosen]
         return means
 
-    soc, error_v = mean(run.soc), mean(run.error_v)
+    soc, error_v, temperature_c = mean(run.soc), mean(run.error_v), mean(run.temperature_c)
     branches_a = [mean(lag(run.dt_s / each, run.current_a)) for each in model.time_constants_s]
     states = np.column_stack([soc, *branches_a, np.zeros_like(soc)])
-    drives = map(Drive, np.zeros_like(soc), mean(run.current_a), mean(run.temperature_c))
+    drives = map(Drive, np.zeros_like(soc), mean(run.current_a), temperature_c)
     each = [_conditions(model, *pair) for pair in zip(states, drives, strict=True)]
     surface_soc, slope_v, polarisation_v = np.transpose(each)
     ohmic_v = mean(run.overpotential_v) - polarisation_v
+    load_v2 = lingering_load_v2(ohmic_v**2, polarisation_v)
+    activity_v = np.sqrt(lag(np.diff(mean(time_s), prepend=0) / ACTIVITY_S, load_v2, load_v2[0]))
 
     apart_s, apart_soc = (np.abs(x - x[:, None]) for x in (mean(time_s), mean(travelled_soc)))
     own_v = np.array(
@@ -141,7 +160,17 @@ def _windows(model: EscModel, run: Residual) -> _Windows | None:
     memory = np.moveaxis(error_memory(apart_s[..., None], apart_soc[..., None]), -1, 0).copy()
     scatter_v = float(np.median(np.sqrt(np.abs(mean(run.error_v**2) - error_v**2))))
     return _Windows(
-        error_v, surface_soc, slope_v, ohmic_v, polarisation_v, memory, own_v.T @ own_v, scatter_v
+        error_v,
+        soc,
+        surface_soc,
+        temperature_c,
+        slope_v,
+        ohmic_v,
+        polarisation_v,
+        activity_v,
+        memory,
+        own_v.T @ own_v,
+        scatter_v,
     )
 
 
