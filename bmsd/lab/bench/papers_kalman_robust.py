@@ -117,7 +117,7 @@ def run(options: Options) -> list[Table]:
     some = slice(PULSE_PERIOD_S if options.quick else None)
     udds = load_recording(udds_path, cell.capacity_ah).part(some)
     in_pulse = np.arange(PULSES * PULSE_PERIOD_S)[some] % PULSE_PERIOD_S < PULSE_S
-    loads: dict[str, Array] = {"Pulses": -cell.capacity_ah * in_pulse, "UDDS": udds.current_a}
+    loads = {"Pulses": np.where(in_pulse, -cell.capacity_ah, 0.0), "UDDS": udds.current_a}
     cases = [*product(loads, (False, True), [SWINGING]), ("UDDS", False, CONSTANT)]
     jobs = [
         Job(is_robust, is_correlated, uncertainty, cell, loads[load])
