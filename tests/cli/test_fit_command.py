@@ -79,7 +79,7 @@ def test_a_preset_can_be_made_without_the_cell_that_it_is_scored_on(data_dir):
 
 def test_real_sweeps_make_a_cell_that_the_robust_filter_runs_on(data_dir, tmp_path):
     folder, out = data_dir / "panasonic-18650pf/25degC", tmp_path / "circuit.toml"
-    arguments = ["fit", *sorted(folder.glob("eis/*"))[5:7], "--capacity-ah", 2.9, "--out", out]
+    arguments = ["fit", *sorted(folder.glob("eis/*"))[6:7], "--capacity-ah", 2.9, "--out", out]
     assert "add --cell" in run_bmsd(*arguments).stderr
     assert "Warburg R" in run_bmsd(*arguments, "--cell", "panasonic-18650pf").stdout
     (discharge,), rows = folder.glob("capacity/*3349*"), tmp_path / "rows.csv"

@@ -178,10 +178,37 @@ def test_a_log_that_is_never_full_needs_its_first_soc_or_is_left_out(drive):
     assert any(note.startswith("left out middle") for note in fit(drive, middle).notes)
 
 
+def test_a_sensors_error_codes_are_mended_and_move_no_limit(drive):
+    def spoilt(values, code):
+        return np.where(np.arange(len(values)) % 200 == 100, code, values)
+
+    codes = {"voltage_v": 0.0, "current_a": -3276.8, "temperature_c": -127.0}
+    fitted = fit(replace(drive, **{k: spoilt(getattr(drive, k), c) for k, c in codes.items()}))
+    clean = fit(drive).cell
+    assert fitted.cell.min_v == clean.min_v
+    assert fitted.cell.coverage.temperature_c == clean.coverage.temperature_c
+    assert sum("impossible" in note for note in fitted.notes) == 3
+
+
+def test_a_voltage_that_ignores_the_charge_is_refused(drive):
+    with pytest.raises(UserError, match="--voltage-column"):
+        fit(replace(drive, voltage_v=np.full(len(drive.time_s), 4.2)))
+
+
 def test_no_charge_is_counted_across_a_gap(drive):
     fitted = fit(replace(drive, after_gap=np.arange(len(drive.time_s)) == 2000))
     assert [len(track.soc) for track in fitted.tracks] == [2000]
     assert any("gaps cut off" in note for note in fitted.notes)
+
+
+def test_the_loggers_counter_bridges_a_gap(drive):
+    kept = np.r_[:1000, 1400 : len(drive.time_s)]
+    counter_ah = np.cumsum(drive.current_a) * 2 / 3600
+    columns = {k: v[kept] for k, v in vars(drive).items() if isinstance(v, np.ndarray)}
+    columns |= {"counter_ah": counter_ah[kept], "after_gap": kept == 1400}
+    fitted = fit(replace(drive, **columns))
+    assert fitted.tracks[0].soc[-1] == pytest.approx(0.02, abs=0.01)
+    assert any("bridged" in note for note in fitted.notes)
 
 
 def test_a_cell_far_below_its_nameplate_is_fitted_and_its_capacity_is_named():

@@ -65,6 +65,8 @@ def anchor(
             f"from or up to a full charge to {limits.max_v:g} V, or give its "
             "first SOC with --soc0"
         )
+    if bridged := int(track.after_gap.sum()) - (len(set(cuts)) - 2):
+        notes.append(f"gaps bridged by the logger's counter, or as rests: {bridged}")
     if dropped_s:
         notes.append(f"left out {dropped_s / 3600:.2g} h that gaps cut off from any full charge")
     return parts, notes

@@ -6,30 +6,26 @@ from dataclasses import dataclass
 import numpy as np
 
 from bmsd.cell.interface import Array
-from bmsd.cell.parameters import Cell, Coverage
+from bmsd.cell.parameters import Cell, Chemistry, Coverage, Ocv
 from bmsd.cell.thermal import Thermal
 from bmsd.errors import UserError
-from bmsd.lab.fit.anchor import NeverFullError, anchor
 from bmsd.lab.fit.design import Model
 from bmsd.lab.fit.doubt import with_doubt
-from bmsd.lab.fit.heat import fit_thermal, warmed
-from bmsd.lab.fit.limits import Limits, infer_limits
+from bmsd.lab.fit.heat import fit_thermal
 from bmsd.lab.fit.miscount import match_depths
 from bmsd.lab.fit.noise import learn_noise
-from bmsd.lab.fit.problem import Problem, importance_s
+from bmsd.lab.fit.prepare import prepare
+from bmsd.lab.fit.problem import Problem
 from bmsd.lab.fit.refine import refine
 from bmsd.lab.fit.request import Request
 from bmsd.lab.fit.residual import Residual
-from bmsd.lab.fit.temperature import guess_temperatures
-from bmsd.lab.fit.track import Track, holds_a_charge, is_dynamic, make_track
+from bmsd.lab.fit.track import Track, holds_a_charge, is_dynamic
 from bmsd.lab.fit.typical import SELF_DISCHARGE_PER_MONTH, TYPICAL
-from bmsd.lab.fit.wiring import remove_leads
 from bmsd.logs.log import Log
 
 SEARCH_BUDGET, FINAL_BUDGET = 30_000, 200_000
-MAX_STEPS = 3_000_000
-MIN_SOC_SPAN = 0.1
 MAX_ERROR_V = 0.15
+MIN_NMC_SLOPE_V = 0.15
 MISCOUNT_WORTH_A_NOTE, CAPACITY_WORTH_A_NOTE = 0.025, 0.07
 
 
@@ -46,7 +42,7 @@ class Fit:
 def fit_cell(logs: Iterable[Log], request: Request) -> Fit:
     """Fit all logs together. Raises UserError where they cannot make a sound model."""
     capacity_ah = request.capacity_ah
-    counted, limits, notes = _prepare(logs, request)
+    counted, limits, notes = prepare(logs, request)
     typical = TYPICAL[limits.chemistry].charged_to(limits.max_v)
 
     tracks = match_depths(counted, capacity_ah, typical.empty_v)
@@ -57,8 +53,9 @@ def fit_cell(logs: Iterable[Log], request: Request) -> Fit:
         problem.reweigh(problem.solve())
     held_out = problem.held_out()
     model = problem.solve()
-    ocv = model.ocv()
-    _check_sound(held_out, limits, float(np.interp(0.8, ocv.soc, ocv.voltage_v)))
+    ocv, coverage = model.ocv(), _coverage(tracks, capacity_ah)
+    _check_errors(held_out)
+    _check_curve(ocv, limits.chemistry, coverage)
 
     thermal = fit_thermal(
         [
@@ -74,7 +71,7 @@ def fit_cell(logs: Iterable[Log], request: Request) -> Fit:
         min_v=limits.min_v,
         max_v=limits.max_v,
         self_discharge_per_month=SELF_DISCHARGE_PER_MONTH,
-        coverage=_coverage(tracks, capacity_ah),
+        coverage=coverage,
         thermal=thermal or Thermal.typical(capacity_ah),
         ocv=ocv,
         resistance=model.resistance(capacity_ah),
@@ -86,64 +83,6 @@ def fit_cell(logs: Iterable[Log], request: Request) -> Fit:
     if thermal is None:
         notes.append("the logs show too little warming for a thermal model; took a typical one")
     return Fit(cell.model_copy(update={"noise": noise}), model, tracks, held_out, notes)
-
-
-def _prepare(logs: Iterable[Log], request: Request) -> tuple[list[Track], Limits, list[str]]:
-    capacity_ah = request.capacity_ah
-    counted = _tracks(logs, request)
-    span = max(float(np.ptp(track.soc)) for track in counted)
-    if span < MIN_SOC_SPAN:
-        raise UserError(
-            f"no log moves more than {span * capacity_ah:.3g} Ah, under {MIN_SOC_SPAN:.0%} of the "
-            f"{capacity_ah:g} Ah given; record a deeper discharge, or check --capacity-ah "
-            "(Ah of one cell, not mAh) and --current-unit"
-        )
-    limits = infer_limits(counted, capacity_ah)
-    limits = limits._replace(
-        min_v=request.min_v or limits.min_v, max_v=request.max_v or limits.max_v
-    )
-    if limits.min_v >= limits.max_v:
-        raise UserError(
-            f"the limits {limits.min_v:g} and {limits.max_v:g} V are in the wrong order; "
-            "check --min-v and --max-v"
-        )
-    counted, notes = guess_temperatures(counted, capacity_ah)
-    tracks, refusals = [], []
-    for track in counted:
-        try:
-            parts, remarks = anchor(track, capacity_ah, limits, request.soc0)
-        except NeverFullError as refusal:
-            refusals.append(refusal)
-            notes.append(f"left out {refusal}")
-            continue
-        tracks += [part for part in parts if part.used.any()]
-        notes += [f"{track.name}: {remark}" for remark in remarks]
-    if refusals and not any(np.ptp(track.soc) >= MIN_SOC_SPAN for track in tracks):
-        raise refusals[0]
-    known = [track for track in tracks if importance_s(track, capacity_ah).sum() > 60]
-    if not known or max(np.ptp(track.soc) for track in known) < MIN_SOC_SPAN:
-        raise UserError(
-            f"gaps leave no stretch that moves {MIN_SOC_SPAN:.0%} of the capacity from or to a "
-            "full charge; record one without a break"
-        )
-    tracks, remarks = remove_leads(tracks, capacity_ah)
-    return tracks, limits, notes + remarks
-
-
-def _tracks(logs: Iterable[Log], request: Request) -> list[Track]:
-    """Only one log at a time is held at its full rate."""
-    tracks: list[Track] = []
-    for log in logs:
-        given_c = request.temperature_of(log.name)
-        track = make_track(log, request.capacity_ah, request.series, request.parallel, given_c)
-        is_air = log.temperature_kind == "ambient"
-        tracks.append(warmed(track, request.capacity_ah) if is_air else track)
-        if sum(len(track.soc) for track in tracks) > MAX_STEPS:
-            raise UserError(
-                f"{log.name}: brings the logs past {MAX_STEPS:,} steps of a second or more; "
-                "use fewer or shorter logs"
-            )
-    return tracks
 
 
 def _count_notes(
@@ -163,13 +102,22 @@ def _count_notes(
         )
 
 
-def _check_sound(held_out: Sequence[Residual], limits: Limits, ocv_at_80_v: float) -> None:
-    if limits.chemistry == "lfp" and not 3.25 < ocv_at_80_v < 3.39:
+def _check_curve(ocv: Ocv, chemistry: Chemistry, coverage: Coverage) -> None:
+    ocv_at_80_v, low_v, high_v = np.interp([0.8, *coverage.soc], ocv.soc, ocv.voltage_v)
+    if chemistry == "nmc" and high_v - low_v < MIN_NMC_SLOPE_V * np.ptp(coverage.soc):
+        raise UserError(
+            f"the voltage at rest moves by only {high_v - low_v:.2f} V over the logs; check that "
+            "it is the battery's own (--voltage-column), and --positive-current"
+        )
+    if chemistry == "lfp" and not 3.25 < ocv_at_80_v < 3.39:
         raise UserError(
             f"the logs stay below 3.75 V but lack LFP's plateau (the OCV at 80% comes out at "
             f"{ocv_at_80_v:.2f} V), so they cannot hold a full cell; record from a full charge, "
             "and check --series"
         )
+
+
+def _check_errors(held_out: Sequence[Residual]) -> None:
     for run in held_out:
         if (error_v := np.median(np.abs(run.error_v[run.used]))) > MAX_ERROR_V:
             raise UserError(

@@ -37,7 +37,7 @@ class Job:
 
 def run_job(job: Job, request: Request) -> None:
     for output in filter(None, (job.out, job.plot)):
-        check_output(output, job.paths)
+        check_output(output, [*job.paths, *([Path(job.base_cell)] if job.base_cell else [])])
     if job.plot and job.plot.resolve() == job.out.resolve():
         raise UserError(f"{job.out}: is both --out and --plot; choose two names")
     paths = list(dict.fromkeys(job.paths))

@@ -1,0 +1,82 @@
+"""From logs to tracks of one cell whose SOC is known."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from bmsd.errors import UserError
+from bmsd.lab.fit.anchor import NeverFullError, anchor
+from bmsd.lab.fit.glitches import mend
+from bmsd.lab.fit.heat import warmed
+from bmsd.lab.fit.limits import Limits, infer_limits
+from bmsd.lab.fit.request import Request
+from bmsd.lab.fit.temperature import guess_temperatures
+from bmsd.lab.fit.track import Track, make_track
+from bmsd.lab.fit.wiring import remove_leads
+from bmsd.logs.log import Log
+
+MIN_STEPS, MAX_STEPS = 20, 3_000_000
+MIN_SOC_SPAN = 0.1
+
+
+def prepare(logs: Iterable[Log], request: Request) -> tuple[list[Track], Limits, list[str]]:
+    """The tracks, the cell's limits, and notes for the user."""
+    capacity_ah = request.capacity_ah
+    counted, notes = _tracks(logs, request)
+    span = max(float(np.ptp(track.soc)) for track in counted)
+    if span < MIN_SOC_SPAN:
+        raise UserError(
+            f"no log moves more than {span * capacity_ah:.3g} Ah, under {MIN_SOC_SPAN:.0%} of the "
+            f"{capacity_ah:g} Ah given; record a deeper discharge, or check --capacity-ah "
+            "(Ah of one cell, not mAh) and --current-unit"
+        )
+    if (steps := sum(len(track.soc) for track in counted)) < MIN_STEPS:
+        raise UserError(f"the logs hold only {steps} samples; record at least one a minute")
+    limits = infer_limits(counted, capacity_ah)
+    limits = limits._replace(
+        min_v=request.min_v or limits.min_v, max_v=request.max_v or limits.max_v
+    )
+    if limits.min_v >= limits.max_v:
+        raise UserError(
+            f"the limits {limits.min_v:g} and {limits.max_v:g} V are in the wrong order; "
+            "check --min-v and --max-v"
+        )
+    counted, remarks = guess_temperatures(counted, capacity_ah)
+    notes += remarks
+    tracks, refusals = [], []
+    for track in counted:
+        try:
+            parts, remarks = anchor(track, capacity_ah, limits, request.soc0)
+        except NeverFullError as refusal:
+            refusals.append(refusal)
+            notes.append(f"left out {refusal}")
+            continue
+        tracks += [part for part in parts if part.used.any()]
+        notes += [f"{track.name}: {remark}" for remark in remarks]
+    if refusals and not any(np.ptp(track.soc) >= MIN_SOC_SPAN for track in tracks):
+        raise refusals[0]
+    if not any(np.ptp(track.soc[track.used]) >= MIN_SOC_SPAN for track in tracks):
+        raise UserError(
+            f"gaps leave no stretch that moves {MIN_SOC_SPAN:.0%} of the capacity from or to a "
+            "full charge; record one without a break"
+        )
+    tracks, remarks = remove_leads(tracks, capacity_ah)
+    return tracks, limits, notes + remarks
+
+
+def _tracks(logs: Iterable[Log], request: Request) -> tuple[list[Track], list[str]]:
+    """Only one log at a time is held at its full rate."""
+    tracks, notes = [], []
+    for raw in logs:
+        log, remarks = mend(raw, request.capacity_ah * request.parallel)
+        notes += remarks
+        given_c = request.temperature_of(log.name)
+        track = make_track(log, request.capacity_ah, request.series, request.parallel, given_c)
+        is_air = log.temperature_kind == "ambient"
+        tracks.append(warmed(track, request.capacity_ah) if is_air else track)
+        if sum(len(track.soc) for track in tracks) > MAX_STEPS:
+            raise UserError(
+                f"{log.name}: brings the logs past {MAX_STEPS:,} steps of a second or more; "
+                "use fewer or shorter logs"
+            )
+    return tracks, notes
