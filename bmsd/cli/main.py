@@ -1,5 +1,6 @@
 """The `bmsd` command."""
 
+import io
 import os
 import sys
 from importlib import import_module
@@ -60,6 +61,9 @@ def build_app(names: tuple[str, ...] = COMMANDS) -> typer.Typer:
 def main() -> None:
     # The matrices are tiny: more threads would only cost memory and latency.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # A terminal that cannot show ° or σ is no reason to fail.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
     # Loading only the chosen command keeps the daemon small and `safe-off` quick.
     chosen = tuple(name for name in COMMANDS if sys.argv[1:2] == [name])
     try:

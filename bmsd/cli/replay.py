@@ -8,6 +8,7 @@ import typer
 from typer import Option
 
 from bmsd.cli.log_options import with_log_options
+from bmsd.errors import UserError
 from bmsd.logs.options import LogOptions
 
 
@@ -106,6 +107,8 @@ def command(
         capacity_method=capacity_method,
     )
     filter_keys = {"network": network} if network else {}
+    if network and filter_name not in ("narx", "ensemble"):
+        raise UserError("--network is for the filters narx and ensemble; name one with --filter")
     pipeline = Pipeline(battery.create(), estimator.create(filter_keys, battery))
     inputs = [*logs, Path(cell), *filter(None, (tuning_file, network, decode))]
     for output in {out, plot} - {STANDARD_OUTPUT}:
