@@ -39,7 +39,8 @@ from bmsd.filters.augmented.motion import (
 from bmsd.filters.augmented.window import Span, Window
 
 # Larger than the true white error: it keeps wrinkles of the tables from passing for evidence.
-WHITE_V, WHITE_SHARE_OF_OCV_ERROR, WHITE_SHARE_OF_LOAD = 0.002, 0.5, 0.02
+WHITE_V, WHITE_SHARE_OF_OCV_ERROR, WHITE_SHARE_OF_LOAD = 0.002, 0.5, 0.012
+FAINT_JITTERS = 6.0
 SKEW_S = 0.7
 """How far apart a sample's current and voltage may have been read."""
 SHIFT_PER_SOC_DRAWN = 0.2
@@ -48,10 +49,10 @@ DOUBLING_K = 6.0
 """This far beyond the fitted temperatures, the errors under load are twice as large."""
 
 RESPONSE_SAMPLES, RESPONSE_C, RESPONSE_CORRELATION = 5, 0.05, 0.8
-RESPONSE_ERRORS = 8.0
+RESPONSE_ERRORS = 5.0
 """The doubt in one window's response, in units of the ohmic resistance's error."""
 
-HISTORY_S, HISTORY_C, HISTORY_SHARE_OF_LOAD, KNOWN_HISTORY_C = 600.0, 0.1, 0.2, 0.04
+HISTORY_S, HISTORY_C, HISTORY_SHARE_OF_LOAD, KNOWN_HISTORY_C = 600.0, 0.1, 0.13, 0.04
 
 FULL_MARGIN_V, FULL_TAIL_C, FULL_SIGMA = 0.03, 0.07, 0.005
 FULL_TAIL_H = 0.1
@@ -150,6 +151,12 @@ class Evidence:
         variance *= math.sqrt(WINDOW_S / seconds)
         variance += (SKEW_S / seconds * ohmic_v) ** 2 + (jitter_v**2 / span.samples)[:, None]
         variance += np.maximum(bend_variance, 0.0)
+
+        # A mean current within its own noise moves only the model's voltage: over days at rest,
+        # that would argue the resistance away.
+        faint = ohmic_v**2 < (FAINT_JITTERS**2 * jitter_v**2 / span.samples)[:, None]
+        jacobian[..., OHMIC] *= ~faint
+        variance += faint * ohmic_v**2 * mixture.covariance[..., OHMIC, OHMIC]
         return Reading(span.means_v[1, :, None] - expected_v, jacobian, variance, growth)
 
     def use_response(self, mixture: Mixture, span: Span, growth: Array) -> None:

@@ -11,6 +11,8 @@ from bmsd.filters.augmented.mixture import Mixture
 from bmsd.filters.augmented.motion import ERRORS, OFFSET
 
 ERROR_POWER_SOC, MOST_ERROR_POWER = 0.03, 10.0
+SURPRISE_S, MOST_SURPRISE = 600.0, 25.0
+BUSY_C = 0.1
 ZERO_C, ZERO_SAMPLES, ZERO_S = 0.002, 5, 10.0
 """The sensor reads zero once this many readings, over this time, stay within this C-rate."""
 ZERO_SIGMA_C, ZERO_ODDS = 0.001, 40.0
@@ -23,13 +25,15 @@ class Experience:
     """(cells,): the size of the recent load."""
     error_power: Array
     """(cells, errors): the recent mean square of each error, where that exceeds its variance."""
+    surprise: Array
+    """(cells,): the recent mean square of the innovations, in σ²."""
     zero_samples: int = 0
     zero_s: float = 0.0
     zero_was_weighed: bool = False
 
     @classmethod
     def none(cls, cells: int) -> "Experience":
-        return cls(np.zeros(cells), np.ones((cells, len(ERROR_NAMES))))
+        return cls(np.zeros(cells), np.ones((cells, len(ERROR_NAMES))), np.ones(cells))
 
     @property
     def error_boost(self) -> Array:
@@ -39,6 +43,19 @@ class Experience:
         """
         boost: Array = self.error_power.max(axis=1) ** 2
         return boost
+
+    def reward(self, c_rate: float) -> Array:
+        """(cells,): how much a narrow prediction should count for a hypothesis.
+
+        A calm cell errs far less than the filter allows for. In full, the reward would then add
+        up over days to make the hypothesis on the flattest part of the curve certain.
+        """
+        reward: Array = np.minimum(self.surprise + min(c_rate / BUSY_C, 1.0) ** 4, 1.0)
+        return reward
+
+    def note_surprise(self, mixture: Mixture, surprise: Array, duration_s: float) -> None:
+        now = np.vecdot(mixture.weight, np.minimum(surprise, MOST_SURPRISE))
+        self.surprise = now + math.exp(-duration_s / SURPRISE_S) * (self.surprise - now)
 
     def note_errors(self, mixture: Mixture, travelled_soc: float) -> None:
         power = np.vecdot(mixture.weight[..., None], mixture.mean[..., ERRORS] ** 2, axis=1)

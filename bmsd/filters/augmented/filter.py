@@ -16,11 +16,13 @@ from bmsd.filters.augmented.experience import Experience
 from bmsd.filters.augmented.gate import Gate
 from bmsd.filters.augmented.mixture import Mixture
 from bmsd.filters.augmented.motion import GAIN, HYSTERESIS, MODEL, OFFSET, OHMIC, SOC, Motion
-from bmsd.filters.augmented.window import Window
+from bmsd.filters.augmented.window import Span, Window
 
 SAVED_VERSION = 1
 MOST_SAVED_HYPOTHESES = 1000
 CORRECTIONS_A_MERGE = 2
+UNGATED_S = 15.0
+"""After a start or a gap, too little is known for a reading to be called wild."""
 LOST_SIGMAS, LOST_CORRECTIONS = 5.0, 3
 """If no hypothesis comes this near the voltage, this often in a row, all SOCs are tried again."""
 SETTLED_S, SETTLED_SIGMA = 300.0, 0.05
@@ -76,10 +78,10 @@ class AugmentedFilter:
 
     def step(self, drive: Drive, voltage_v: Array) -> None:
         window, watched_s = self._window, self._course.watched_s
-        if watched_s:
+        if watched_s >= UNGATED_S:
             self._gate.admit(window, self._model, drive, voltage_v)
         else:
-            self._gate.admit_first(window, self._model, drive, voltage_v)
+            self._gate.admit_unchecked(window, self._model, drive, voltage_v)
         self._experience.watch_zero(drive, self._cell.capacity_ah)
         # Windows start short and double. The slack keeps clock jitter from adding a sample.
         if window.duration_s >= 0.95 * min(watched_s, WINDOW_S):
@@ -144,23 +146,34 @@ class AugmentedFilter:
     def _predict(self) -> None:
         self._motion.predict(self._mixture, self._window, self._experience.error_boost)
 
-    def _correct(self) -> None:
-        mixture, window, course = self._mixture, self._window, self._course
-        span, evidence = window.close(), self._evidence
+    def _learn(self, span: Span) -> Array:
+        """Take all that the window says. Returns each cell's least innovation, in σ²."""
+        mixture, window, watched_s = self._mixture, self._window, self._course.watched_s
+        evidence, experience, capacity_ah = self._evidence, self._experience, self._cell.capacity_ah
         self._predict()
-        reading = evidence.mean_voltage(
-            mixture, window, span, self._gate.jitter_v, self._experience
+        reading = evidence.mean_voltage(mixture, window, span, self._gate.jitter_v, experience)
+        variance, surprise = mixture.correct(
+            reading.jacobian, reading.innovation_v, reading.noise_variance
         )
-        surprise = mixture.update(reading.jacobian, reading.innovation_v, reading.noise_variance)
-        self._experience.weigh_zero(mixture, self._cell.capacity_ah)
+        least_surprise = mixture.least(surprise)
+        c_rate = window.travel_as / max(window.duration_s, 1e-9) / capacity_ah
+        reward = experience.reward(c_rate)
+        experience.note_surprise(mixture, surprise, window.duration_s)
+        mixture.weigh_innovations(variance, surprise, reward)
+        experience.weigh_zero(mixture, capacity_ah)
         evidence.use_response(mixture, span, reading.growth)
-        if course.watched_s < HISTORY_S:
+        if watched_s < HISTORY_S:
             evidence.use_history(mixture, span)
-        if course.watched_s >= WINDOW_S:
+        if watched_s >= WINDOW_S:
             evidence.use_full_charge(mixture, span)
         self._motion.bound(mixture)
-        self._experience.note_errors(mixture, window.travel_as / (3600 * self._cell.capacity_ah))
+        experience.note_errors(mixture, window.travel_as / (3600 * capacity_ah))
+        return least_surprise
 
+    def _correct(self) -> None:
+        mixture, window, course = self._mixture, self._window, self._course
+        span = window.close()
+        surprise = self._learn(span)
         course.watched_s += max(window.duration_s, 1.0)
         course.corrections += 1
         course.lost_in_a_row = (course.lost_in_a_row + 1) * (surprise > LOST_SIGMAS**2)
@@ -188,6 +201,7 @@ class AugmentedFilter:
 
     def _begin_afresh(self, current_a: float) -> None:
         self._course.watched_s = 0.0
+        self._experience.surprise = np.ones(self._cells)
         self._course.lost_in_a_row = np.zeros(self._cells)
         self._summarise(self._mixture.centre())
         self._open_window(current_a)
@@ -207,5 +221,5 @@ class AugmentedFilter:
     def _summarise(self, centre: Array) -> None:
         self._centre, withheld = centre, self._course.withheld_soc
         self._release_per_s = 1 / np.maximum(RELEASE_S, np.abs(withheld) / FASTEST_SOC_PER_S)
-        self._spread = self._mixture.spread_about(centre)
+        self._spread = self._mixture.reported_spread(centre)
         self._spread[:, SOC, SOC] += withheld * withheld

@@ -39,8 +39,9 @@ class Gate:
         cells = len(voltage_v)
         return cls(voltage_v, np.zeros(cells), np.full(cells, START_JITTER_V), np.zeros(cells))
 
-    def admit_first(self, window: Window, model: EscModel, drive: Drive, measured_v: Array) -> None:
-        """After a start or a gap, nothing is known against which a reading could be wild."""
+    def admit_unchecked(
+        self, window: Window, model: EscModel, drive: Drive, measured_v: Array
+    ) -> None:
         outlook = window.look_ahead(model, drive)
         self.predicted_v, self.residual_v = outlook.predicted_v, measured_v - outlook.predicted_v
         self.doubted_as = 0.0

@@ -13,6 +13,8 @@ from bmsd.cell.interface import Array
 
 NEGLIGIBLE_WEIGHT, UNLIKELY_WEIGHT = 1e-8, 1e-6
 MEDIAN_ITERATIONS = 6
+SIGMA_NORM = 1.3
+"""With 2, the root mean square, the band would be sized for the rare case."""
 MERGE_COST = 0.02
 """The most information, in nats, that merging two hypotheses may lose."""
 TAIL_DEGREES = 5.0
@@ -46,14 +48,16 @@ class Mixture:
         self.covariance = self.covariance - scaled[..., :, None] * scaled[..., None, :]
         return variance, surprise
 
-    def update(self, jacobian: Array, innovation: Array, noise_variance: Array) -> Array:
-        """Correct each hypothesis, and weigh it. Returns each cell's least innovation, in σ²."""
-        variance, surprise = self.correct(jacobian, innovation, noise_variance)
-        misfit = np.log(variance) + (TAIL_DEGREES + 1) * np.log1p(surprise / TAIL_DEGREES)
-        counts = self.weight > UNLIKELY_WEIGHT
+    def weigh_innovations(self, variance: Array, surprise: Array, reward: Array) -> None:
+        """Weigh by what `correct` returned. `reward` (cells,) scales that of being narrow."""
+        misfit = reward[:, None] * np.log(variance)
+        misfit += (TAIL_DEGREES + 1) * np.log1p(surprise / TAIL_DEGREES)
         misfit -= misfit.min(axis=1, keepdims=True)
         self.reweigh(np.exp(-0.5 * EVIDENCE_SHARE * misfit))
-        least: Array = np.where(counts, surprise, np.inf).min(axis=1)
+
+    def least(self, values: Array) -> Array:
+        """(cells,): the least value among the hypotheses that still count."""
+        least: Array = np.where(self.weight > UNLIKELY_WEIGHT, values, np.inf).min(axis=1)
         return least
 
     def reweigh(self, likelihood: Array) -> None:
@@ -77,6 +81,16 @@ class Mixture:
         distance = self.mean - centre[:, None]
         each = self.covariance + distance[..., :, None] * distance[..., None, :]
         spread: Array = (each * self.weight[..., None, None]).sum(axis=1)
+        return spread
+
+    def reported_spread(self, centre: Array) -> Array:
+        """`spread_about`, with a σ of SOC in which far, unlikely hypotheses count for less."""
+        spread = self.spread_about(centre)
+        squares = self.covariance[..., 0, 0] + (self.mean[..., 0] - centre[:, :1]) ** 2
+        sigma = np.vecdot(self.weight, squares ** (SIGMA_NORM / 2)) ** (1 / SIGMA_NORM)
+        factor = (sigma / np.sqrt(spread[:, 0, 0]))[:, None]
+        spread[:, 0] *= factor
+        spread[:, :, 0] *= factor
         return spread
 
     def collapsed(self) -> "Mixture":

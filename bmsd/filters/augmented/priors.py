@@ -47,13 +47,13 @@ class _Kind(NamedTuple):
 
 
 _KINDS = (
-    _Kind(0.29, 0.05, 0.07, 0.00, 0.005, 0.04),  # all as it should be
+    _Kind(0.29, 0.05, 0.07, 0.00, 0.004, 0.04),  # all as it should be
     _Kind(0.35, 1.00, 0.07, 0.00, 0.012, 0.04),  # a poor current sensor
-    _Kind(0.12, 0.05, 0.07, 0.05, 0.120, 0.20),  # a worn cell
-    _Kind(0.15, 1.00, 0.07, 0.05, 0.120, 0.20),  # both
+    _Kind(0.12, 0.05, 0.07, 0.08, 0.080, 0.20),  # a worn cell
+    _Kind(0.15, 1.00, 0.07, 0.08, 0.080, 0.20),  # both
     _Kind(0.09, 1.00, 1.00, 0.00, 0.012, 0.04),  # a poor voltage sensor too
 )
-FITTED_SIGMAS = {OHMIC: 0.25, WARP: 0.001}
+FITTED_SIGMAS = {OHMIC: 0.2, WARP: 0.001}
 PRESET_SIGMAS = {OHMIC: 1.0, WARP: 0.03, POLARISATION: 0.5, GAIN: 0.02, VOLTAGE_OFFSET: 0.003}
 """The least σ for every kind. Even a fitted cell's ohmic resistance gains that of the wiring."""
 SCALES_CORRELATION = 0.4

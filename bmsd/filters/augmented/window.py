@@ -123,11 +123,14 @@ class Window:
         self.state[:, 0] += charge_as / (3600 * model.cell.capacity_ah) * self.push_gain[:, 0]
         self.charge_as += charge_as
 
+    def mean_and_swing_a(self) -> tuple[float, float]:
+        samples = max(self.samples, 1)
+        mean_a = self.current_sum / samples
+        return mean_a, math.sqrt(max(self.current_square_sum / samples - mean_a**2, 1e-12))
+
     def close(self) -> Span:
         """The window must hold a sample."""
-        samples = self.samples
-        current_a = self.current_sum / samples
-        swing_a = math.sqrt(max(self.current_square_sum / samples - current_a**2, 1e-12))
+        samples, (current_a, swing_a) = self.samples, self.mean_and_swing_a()
         means_v, squares, products = self.voltage_sums / samples
         return Span(
             drive=Drive(self.duration_s, current_a, self.temperature_c),

@@ -27,6 +27,7 @@ class BankJob(NamedTuple):
     days: int
     seed: int
     by_cell: bool
+    period_s: float = 60.0
 
 
 class BankScore(NamedTuple):
@@ -84,7 +85,7 @@ def _ageing_table(data_dir: Path, quick: bool) -> Table:
 
 
 def run_bank(job: BankJob) -> BankScore:
-    truth = solar.solar_days(job.days, seed=job.seed)
+    truth = solar.solar_days(job.days, period_s=job.period_s, seed=job.seed)
     battery = Battery(load_cell("lfp", solar.CAPACITY_AH), solar.SERIES)
     estimator = PackEstimator(battery, Estimation.named(job.filter, soc0=1.0))
     samples = truth.samples

@@ -61,7 +61,7 @@ def solar_days(
     days: float,
     *,
     offset_a: float = 0.3,
-    period_s: float = 30.0,
+    period_s: float = 60.0,
     seed: int = 0,
     plant: Cell = PRISMATIC,
 ) -> BankRun:
