@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from datetime import date, timedelta
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,15 @@ from numpy.typing import ArrayLike
 from bmsd.cell.interface import Array
 from bmsd.errors import UserError
 from bmsd.health.report import Health
+from bmsd.logs.sign import Evidence
 from bmsd.sample import Sample
 from bmsd.service.config import BatterySettings, EstimatorSettings
 from bmsd.service.estimator import ASSUMED_TEMPERATURE_C
 from bmsd.service.pipeline import Pipeline
 from bmsd.service.saved_state import UnfitStateError, restore_pipeline, save_pipeline
 from bmsd.settings import split_keys, validate
+
+_DATES_REMEDY = "convert dates and durations to seconds"
 
 
 @dataclass(frozen=True)
@@ -54,14 +58,15 @@ class Estimator:
         series: int = 1,
         parallel: int = 1,
         temperature_c: float = ASSUMED_TEMPERATURE_C,
+        temperature_sensor: str = "cell",
         filter: str | None = None,
         soc0: float | None = None,
         **estimator_keys: Any,
     ) -> None:
         layout = {"capacity_ah": capacity_ah, "series": series, "parallel": parallel}
-        battery = validate(
-            BatterySettings, {"cell": os.fspath(cell), "temperature_c": temperature_c, **layout}
-        )
+        heat = {"temperature_c": temperature_c, "temperature_sensor": temperature_sensor}
+        name = os.fspath(cell) if isinstance(cell, os.PathLike) else cell
+        battery = validate(BatterySettings, {"cell": name, **layout, **heat})
         keys = {"filter": filter, "soc0": soc0, **estimator_keys}
         own_keys, filter_keys = split_keys(keys, EstimatorSettings)
         estimation = validate(EstimatorSettings, own_keys).create(filter_keys, battery)
@@ -73,15 +78,17 @@ class Estimator:
         current_a: float,
         voltage_v: float,
         temperature_c: float | None = None,
-        cell_voltages_v: Iterable[float] = (),
+        cell_voltages_v: Iterable[float] | None = None,
     ) -> Result | None:
         """Take pack values; positive current charges. None where the sample is rejected."""
+        measured_c = _number("temperature_c", temperature_c)
+        cells_v = () if cell_voltages_v is None else cell_voltages_v
         sample = Sample(
-            float(time_s),
-            float(current_a),
-            float(voltage_v),
-            None if temperature_c is None or math.isnan(temperature_c) else float(temperature_c),
-            tuple(map(float, cell_voltages_v)),
+            _number("time_s", time_s),
+            _number("current_a", current_a),
+            _number("voltage_v", voltage_v),
+            None if math.isnan(measured_c) else measured_c,
+            tuple(_number("each of cell_voltages_v", each_v) for each_v in cells_v),
         )
         series = self._pipeline.battery.series
         if len(sample.cell_voltages_v) not in (0, series):
@@ -109,19 +116,17 @@ class Estimator:
         voltage_v: ArrayLike,
         temperature_c: ArrayLike | None = None,
     ) -> Trace:
-        """`step` through arrays of one length. Raises UserError if every sample is rejected."""
+        """`step` through arrays of one length. Raises UserError for what no battery does."""
         times_s = _column("time_s", time_s)
         count = len(times_s)
         temperatures_c = math.nan if temperature_c is None else temperature_c
         if np.ndim(temperatures_c) == 0:
             temperatures_c = np.full(count, temperatures_c)
-        samples = zip(
-            times_s,
-            _column("current_a", current_a, count),
-            _column("voltage_v", voltage_v, count),
-            _column("temperature_c", temperatures_c, count),
-            strict=True,
-        )
+        currents_a = _column("current_a", current_a, count)
+        voltages_v = _column("voltage_v", voltage_v, count)
+        _check_directions(np.array([times_s, currents_a, voltages_v]))
+        temperatures_c = _column("temperature_c", temperatures_c, count)
+        samples = zip(times_s, currents_a, voltages_v, temperatures_c, strict=True)
         table = np.full((3, count), math.nan)
         for index, sample in enumerate(samples):
             if result := self.step(*sample):
@@ -141,7 +146,7 @@ class Estimator:
 
     def set_soc(self, soc: float) -> None:
         """Overrule the estimate with a known SOC."""
-        self._pipeline.set_soc(soc)
+        self._pipeline.set_soc(_number("soc", soc))
 
     def save(self) -> dict[str, Any]:
         """Plain, versioned JSON values."""
@@ -149,6 +154,7 @@ class Estimator:
 
     def restore(self, saved: Mapping[str, Any], downtime_s: float = 0.0) -> None:
         """Carry on from `save`, after a time in which nobody watched the battery."""
+        downtime_s = _number("downtime_s", downtime_s)
         if not 0 <= downtime_s < math.inf:
             raise UserError(f"downtime_s must be 0 or more, not {downtime_s:g}")
         pipeline = Pipeline(self._pipeline.battery, self._pipeline.estimation)
@@ -173,13 +179,36 @@ def estimate_soc(
     return Estimator(cell, **options).run(time_s, current_a, voltage_v, temperature_c)
 
 
+def _check_directions(columns: Array) -> None:
+    """Time that runs backward, or a reversed current, would give numbers that only look right."""
+    time_s, current_a, voltage_v = columns[:, np.isfinite(columns).all(axis=0)]
+    if np.sum(np.diff(time_s) < 0) > max(len(time_s) / 4, 1):
+        raise UserError("time_s is out of order; sort the samples, oldest first")
+    evidence = Evidence()
+    evidence.add({"current": current_a, "voltage": voltage_v, "gap": np.zeros(len(time_s), bool)})
+    if evidence.steps_prove_reversal:
+        raise UserError(f"positive current must charge, but {evidence}; negate current_a")
+
+
+def _number(name: str, value: Any) -> float:
+    """A missing reading, None, is NaN."""
+    try:
+        if isinstance(value, date | timedelta | np.datetime64 | np.timedelta64):
+            raise ValueError(_DATES_REMEDY)
+        return math.nan if value is None else float(value)
+    except (TypeError, ValueError) as error:
+        raise UserError(f"{name} must be one number: {error}") from None
+
+
 def _column(name: str, values: ArrayLike, count: int | None = None) -> list[float]:
     try:
         if np.asarray(values).dtype.kind in "mM":
-            raise ValueError("convert dates and durations to seconds")
-        column = np.asarray(values, dtype=float)
+            raise ValueError(_DATES_REMEDY)
+        column = np.array(values, dtype=float)
     except (TypeError, ValueError) as error:
         raise UserError(f"{name} must hold numbers: {error}") from None
     if column.ndim != 1 or count not in (None, len(column)):
         raise UserError(f"{name} needs one value for each sample, not the shape {column.shape}")
+    if isinstance(values, np.ma.MaskedArray):
+        column[np.ma.getmaskarray(values)] = math.nan
     return [*column.tolist()]

@@ -33,6 +33,24 @@ def test_a_rejected_sample_is_nan_in_its_own_place():
     assert np.flatnonzero(np.isnan(trace.soc)).tolist() == [4]
 
 
+def test_a_missing_or_masked_reading_is_rejected_and_a_date_is_refused():
+    estimator = bmsd.Estimator(CELL, filter="ekf")
+    assert estimator.step(0, None, 3.7) is None
+    trace = estimator.run([1, 2], np.ma.masked_equal([0, -9], -9), [3.7, 3.7])
+    assert np.isnan(trace.soc).tolist() == [False, True]
+    with pytest.raises(bmsd.UserError, match=r"time_s must be one number: .* to seconds"):
+        estimator.step(np.datetime64("2024-01-01", "ns"), 0, 3.7)
+
+
+def test_an_ambient_sensor_gets_the_cells_own_heat_added():
+    def last_voltage_v(sensor):
+        arrays = np.arange(0, 600, 10), [-6] * 60, [3.2] * 60, 0
+        options = {"filter": "coulomb", "soc0": 0.9, "temperature_sensor": sensor}
+        return bmsd.estimate_soc(*arrays, cell=CELL, **options).predicted_voltage_v[-1]
+
+    assert last_voltage_v("ambient") > last_voltage_v("cell") + 0.02
+
+
 def test_changing_a_result_does_not_change_the_estimator():
     estimator = bmsd.Estimator(CELL, filter="coulomb", soc0=0.5)
     estimator.step(0, 0, 3.7).state[:] = 0
@@ -59,6 +77,9 @@ def test_a_restored_estimator_carries_on_and_another_battery_is_refused():
         (([0, 1], [0], [3.7, 3.7]), {}, "current_a needs one value for each sample"),
         ((["a"], [0], [3.7]), {}, "time_s must hold numbers"),
         ((np.array(["2024-01-01"], "datetime64[ns]"), [0], [3.7]), {}, "to seconds"),
+        (COLUMNS[:, ::-1], {}, "oldest first"),
+        (COLUMNS * [[1], [-1], [1], [1]], {}, "negate current_a"),
+        (([0], [0], [3.7]), {"cell": None}, "cell"),
         (([0], [0], [3700]), {}, "check the unit"),
         (([0], [0], [3.7]), {"soc0": 50}, "soc0"),
         (([0], [0], [3.7]), {"filter": "efk"}, "unknown filter"),
