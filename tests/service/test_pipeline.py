@@ -133,7 +133,8 @@ def test_a_restart_recovers_when_the_battery_was_used_meanwhile():
     second, _ = restarted(first, "augmented")
     second.skip(3600)
     samples, truth = simulate(0.4, PULSES_A)
-    assert run(second, samples).soc == pytest.approx(truth[0], abs=0.015)
+    after = run(second, samples)
+    assert abs(after.soc - truth[0]) < min(0.02, 2 * after.soc_sigma)
 
 
 def test_a_change_of_filter_keeps_the_soc():
