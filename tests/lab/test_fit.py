@@ -224,7 +224,10 @@ def test_a_cell_far_below_its_nameplate_is_fitted_and_its_capacity_is_named():
         (1, {"capacity_ah": 2.5}, "Ah are drawn from a cell of 2.5 Ah"),
         (7, {}, "give --series .*7 if NMC"),
         (1, {"series": 2}, "check --series"),
-        (1, {"min_v": 4, "max_v": 3.9}, "wrong order"),
+        (1, {"capacity_ah": 15}, "all but empty .* of the 15 Ah"),
+        (1, {"min_v": 3.9}, "--min-v 3.9 does not suit"),
+        (1, {"max_v": 3.65}, "--max-v 3.65 does not suit"),
+        (1, {"max_v": 4.0}, "at which the cell is full"),
     ],
 )
 def test_a_wrong_flag_is_named(drive, volts, flags, message):

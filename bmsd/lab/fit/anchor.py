@@ -133,7 +133,7 @@ def _check_range(name: str, soc: Array, capacity_ah: float) -> None:
     if soc.min() < SOC_RANGE[0]:
         raise UserError(
             f"{name}: {(1 - soc.min()) * capacity_ah:.3g} Ah are drawn from a cell of "
-            f"{capacity_ah:g} Ah; check --capacity-ah, --parallel and --current-unit"
+            f"{capacity_ah:g} Ah; check --capacity-ah, --parallel, --current-unit and --time-unit"
         )
     if soc.max() > SOC_RANGE[1]:
         raise UserError(

@@ -8,11 +8,17 @@ import numpy as np
 
 from bmsd.cell.parameters import Chemistry
 from bmsd.errors import UserError
-from bmsd.lab.fit.track import Track
+from bmsd.lab.fit.request import Request
+from bmsd.lab.fit.track import Track, unloaded_v
 from bmsd.lab.fit.typical import TYPICAL
 
 HELD_S = 300.0
 HELD_BAND_V = 0.02
+ABOVE_FULL_V = 0.06
+SOUND_LIMITS_V = {
+    "lfp": {"--min-v": (1.0, 3.2), "--max-v": (3.35, 3.9)},
+    "nmc": {"--min-v": (1.0, 3.6), "--max-v": (3.9, 4.6)},
+}
 
 
 class Limits(NamedTuple):
@@ -45,6 +51,28 @@ def infer_limits(tracks: Sequence[Track], capacity_ah: float) -> Limits:
         max_v = typical.max_v
     min_v = min(max(round(float(lowest_v), 1), typical.lowest_min_v), typical.min_v)
     return Limits(chemistry, min_v, min(max_v, typical.highest_max_v))
+
+
+def override(limits: Limits, request: Request) -> Limits:
+    """The user's limits, unless they are those of another chemistry: a charger relies on them."""
+    for flag, given_v in (("--min-v", request.min_v), ("--max-v", request.max_v)):
+        low_v, high_v = SOUND_LIMITS_V[limits.chemistry][flag]
+        if given_v is not None and not low_v <= given_v <= high_v:
+            raise UserError(
+                f"{flag} {given_v:g} does not suit this {limits.chemistry.upper()} cell; give "
+                f"{low_v:g} to {high_v:g} V, and check --series"
+            )
+    return limits._replace(min_v=request.min_v or limits.min_v, max_v=request.max_v or limits.max_v)
+
+
+def check_top(tracks: Sequence[Track], capacity_ah: float, limits: Limits) -> None:
+    """The fit and the filters take `max_v` for full. On LFP's steep top, any limit is."""
+    top_v = max(np.quantile(unloaded_v(track, capacity_ah), 0.99) for track in tracks)
+    if limits.chemistry != "lfp" and top_v > limits.max_v + ABOVE_FULL_V:
+        raise UserError(
+            f"--max-v {limits.max_v:g}: the logs reach {top_v:.2f} V a cell; give the voltage at "
+            "which the cell is full, and set a lower target in [charger]"
+        )
 
 
 def _held_v(track: Track, capacity_ah: float) -> float:

@@ -45,6 +45,8 @@ def _draw_curves(left: "Axes", right: "Axes", cell: Cell) -> None:
             100 * soc, 1000 * model.resistance_ohm(soc, row_c, 10), label=f"{row_c:g} °C"
         )
     right.set(title="Resistance, 10 s into a 1 C discharge", xlabel="SOC (%)", ylabel="mΩ")
+    right.yaxis.set_major_formatter("{x:g}")
+    right.yaxis.set_minor_formatter(lambda value, _: f"{value:g}" * (f"{value:e}"[0] in "2357"))
     right.legend(ncols=3, fontsize="small")
 
 

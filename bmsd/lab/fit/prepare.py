@@ -1,6 +1,6 @@
 """From logs to tracks of one cell whose SOC is known."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -8,10 +8,11 @@ from bmsd.errors import UserError
 from bmsd.lab.fit.anchor import NeverFullError, anchor
 from bmsd.lab.fit.glitches import mend
 from bmsd.lab.fit.heat import warmed
-from bmsd.lab.fit.limits import Limits, infer_limits
+from bmsd.lab.fit.limits import Limits, check_top, infer_limits, override
 from bmsd.lab.fit.request import Request
 from bmsd.lab.fit.temperature import guess_temperatures
-from bmsd.lab.fit.track import Track, make_track
+from bmsd.lab.fit.track import Track, make_track, reaches_empty
+from bmsd.lab.fit.typical import TYPICAL
 from bmsd.lab.fit.wiring import remove_leads
 from bmsd.logs.log import Log
 
@@ -28,19 +29,13 @@ def prepare(logs: Iterable[Log], request: Request) -> tuple[list[Track], Limits,
         raise UserError(
             f"no log moves more than {span * capacity_ah:.3g} Ah, under {MIN_SOC_SPAN:.0%} of the "
             f"{capacity_ah:g} Ah given; record a deeper discharge, or check --capacity-ah "
-            "(Ah of one cell, not mAh) and --current-unit"
+            "(Ah of one cell, not mAh), --current-unit and --time-unit"
         )
     if (steps := sum(len(track.soc) for track in counted)) < MIN_STEPS:
         raise UserError(f"the logs hold only {steps} samples; record at least one a minute")
-    limits = infer_limits(counted, capacity_ah)
-    limits = limits._replace(
-        min_v=request.min_v or limits.min_v, max_v=request.max_v or limits.max_v
-    )
-    if limits.min_v >= limits.max_v:
-        raise UserError(
-            f"the limits {limits.min_v:g} and {limits.max_v:g} V are in the wrong order; "
-            "check --min-v and --max-v"
-        )
+    limits = override(infer_limits(counted, capacity_ah), request)
+    if request.max_v:
+        check_top(counted, capacity_ah, limits)
     counted, remarks = guess_temperatures(counted, capacity_ah)
     notes += remarks
     tracks, refusals = [], []
@@ -60,8 +55,20 @@ def prepare(logs: Iterable[Log], request: Request) -> tuple[list[Track], Limits,
             f"gaps leave no stretch that moves {MIN_SOC_SPAN:.0%} of the capacity from or to a "
             "full charge; record one without a break"
         )
+    _check_capacity(tracks, capacity_ah, TYPICAL[limits.chemistry].empty_v)
     tracks, remarks = remove_leads(tracks, capacity_ah)
     return tracks, limits, notes + remarks
+
+
+def _check_capacity(tracks: Sequence[Track], capacity_ah: float, empty_v: float) -> None:
+    """The fit follows a cell that holds over half of the capacity given, but no less."""
+    drawn = 1 - min(float(track.soc.min()) for track in tracks)
+    if drawn <= 0.5 and any(reaches_empty(track, capacity_ah, empty_v, 1.0) for track in tracks):
+        raise UserError(
+            f"the cell is all but empty after {drawn * capacity_ah:.3g} of the {capacity_ah:g} Ah "
+            "given; check --capacity-ah (of one cell) and --parallel, or for a cold cell give "
+            "--temperature-c"
+        )
 
 
 def _tracks(logs: Iterable[Log], request: Request) -> tuple[list[Track], list[str]]:

@@ -162,10 +162,10 @@ def unloaded_v(track: Track, capacity_ah: float) -> Array:
     return track.voltage_v - track.current_a * ohm
 
 
-def reaches_empty(track: Track, capacity_ah: float, empty_v: float) -> bool:
+def reaches_empty(track: Track, capacity_ah: float, empty_v: float, below_soc: float = 0.5) -> bool:
     # In the cold, or under a heavy load, the voltage collapses with charge to spare.
     mild = (track.temperature_c > 15) & (activity_c(track, capacity_ah, 600.0) < 1.2)
-    low = (unloaded_v(track, capacity_ah) < empty_v) & (track.soc < 0.5)
+    low = (unloaded_v(track, capacity_ah) < empty_v) & (track.soc < below_soc)
     return bool((mild & low & track.used).any())
 
 
