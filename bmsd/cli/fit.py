@@ -51,6 +51,7 @@ def command(
     Example: bmsd fit drive.csv charge.csv --capacity-ah 2.9 --out my-cell.toml --plot fit.png
     """
     from bmsd.cli.options import from_flags
+    from bmsd.cli.outputs import check_outputs
     from bmsd.lab.fit.job import Job, run_job
     from bmsd.lab.fit.request import Request, parse_temperatures
 
@@ -65,4 +66,5 @@ def command(
         min_v=min_v,
         max_v=max_v,
     )
+    check_outputs([out, plot], [*logs, Path(cell) if cell else None], log_options)
     run_job(Job(logs, out, plot, sensitivity, cell, log_options), request)

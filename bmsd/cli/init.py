@@ -48,11 +48,12 @@ def command(
 
     from bmsd.cli.first_config import first_config
     from bmsd.cli.interview import Interview
-    from bmsd.files import check_output, write_atomically
+    from bmsd.cli.outputs import check_outputs
+    from bmsd.files import write_atomically
     from bmsd.service.config import parse_config
 
     may_ask = chemistry is None or source is None
-    check_output(out)
+    check_outputs([out], [Path(chemistry) if chemistry else None])
     if out.is_file() and not force and not (may_ask and _agrees_to_replace(out)):
         raise UserError(f"{out}: exists, and is left as it is; name another, or add --force")
     text = first_config(Interview(flags, may_ask))

@@ -4,7 +4,7 @@ import io
 import os
 import sys
 from importlib import import_module
-from typing import Annotated
+from typing import Annotated, NoReturn
 
 import typer
 
@@ -68,6 +68,17 @@ def main() -> None:
     chosen = tuple(name for name in COMMANDS if sys.argv[1:2] == [name])
     try:
         build_app(chosen or COMMANDS)(prog_name="bmsd")
+    except KeyboardInterrupt:
+        sys.exit(130)
     except UserError as error:
-        print(f"bmsd: {error}", file=sys.stderr)
-        sys.exit(2)
+        _refuse(str(error))
+    except OSError as error:
+        # In the daemon it is a fault of bmsd's own, and the journal should have the traceback.
+        if chosen == ("run",):
+            raise
+        _refuse(f"{error.filename}: {error.strerror}" if error.filename else str(error))
+
+
+def _refuse(message: str) -> NoReturn:
+    print(f"bmsd: {message}", file=sys.stderr)
+    sys.exit(2)

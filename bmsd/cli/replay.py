@@ -1,5 +1,6 @@
 """`bmsd replay`."""
 
+import signal
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -74,13 +75,16 @@ def command(
     import asyncio
 
     from bmsd.cli.options import from_flags
+    from bmsd.cli.outputs import check_outputs
     from bmsd.driver import find_source
-    from bmsd.files import check_output
+    from bmsd.lab.replay.doubts import doubt
     from bmsd.lab.replay.player import STANDARD_OUTPUT, Playback, play
     from bmsd.lab.replay.summary import summarise
     from bmsd.service.config import BatterySettings, EstimatorSettings
     from bmsd.service.pipeline import Pipeline
 
+    # Opened by its name, a redirected standard output would be replaced, or mixed with the summary.
+    out = STANDARD_OUTPUT if out == Path("/dev/stdout") else out
     playback = from_flags(
         Playback,
         out=out,
@@ -110,10 +114,8 @@ def command(
     if network and filter_name not in ("narx", "ensemble"):
         raise UserError("--network is for the filters narx and ensemble; name one with --filter")
     pipeline = Pipeline(battery.create(), estimator.create(filter_keys, battery))
-    inputs = [*logs, Path(cell), *filter(None, (tuning_file, network, decode))]
-    for output in {out, plot} - {STANDARD_OUTPUT}:
-        if output:
-            check_output(output, inputs)
+    inputs = [*logs, Path(cell), tuning_file, network, decode]
+    check_outputs([None if out == STANDARD_OUTPUT else out, plot], inputs, log_options)
     source: Any = from_flags(
         find_source("replay"),
         path=logs,
@@ -123,11 +125,13 @@ def command(
     )
     recording = source.samples(pipeline.battery)
 
-    title = f"{logs[0].name}: {pipeline.estimation.filter}"
-    totals = asyncio.run(play(pipeline, recording, playback, title))
+    # Leave as on Ctrl-C, with no partial file behind.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    totals = asyncio.run(play(pipeline, recording, playback, logs[0].name))
     for note in recording.notes:
         print(f"note: {note}", file=sys.stderr)
+    report = sys.stderr if out == STANDARD_OUTPUT else sys.stdout
     for label, value in summarise(pipeline, totals):
-        print(
-            f"{label + ':':<21}{value}", file=sys.stderr if out == STANDARD_OUTPUT else sys.stdout
-        )
+        print(f"{label + ':':<21}{value}", file=report, flush=True)
+    if sign := doubt(pipeline, totals):
+        print(f"warning: do not trust this result: {sign}", file=sys.stderr)

@@ -1,3 +1,6 @@
+import os
+import subprocess
+
 import numpy as np
 import pytest
 
@@ -8,7 +11,7 @@ from bmsd.lab.bench.suite import Options
 from bmsd.lab.fit.datasets import build_preset, dataset_logs, fit_dataset
 from bmsd.lab.fit.residual import rms_error_v
 from tests.lab.simulated_logs import Bench, write_csv
-from tests.support import run_bmsd
+from tests.support import BMSD, run_bmsd
 
 SOC = np.linspace(0.05, 1, 20)
 
@@ -33,6 +36,8 @@ def test_a_fit_writes_a_cell_and_a_plot_and_says_what_it_does_not_know(log, tmp_
     [
         (["--capacity-ah", "0"], "--capacity-ah: should be greater"),
         (["--temperature-c", "warm"], "not a number"),
+        (["--plot", "/proc/fit.png"], "cannot write"),
+        (["--out", "-"], "name a file"),
         (["--plot", "fit.gif"], ".png, .svg or .pdf"),
     ],
 )
@@ -41,6 +46,15 @@ def test_a_mistake_gives_one_message_and_keeps_the_old_file(log, tmp_path, flags
     result = run_bmsd("fit", log, "--capacity-ah", 5, "--out", out, *flags)
     assert (result.returncode, out.read_text()) == (2, "old")
     assert message in result.stderr
+
+
+def test_the_cell_is_written_even_if_nobody_reads_the_report(log, tmp_path):
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [BMSD, "fit", log, "--capacity-ah", "5", "--out", tmp_path / "mine.toml"]
+    subprocess.run(command, stdout=writer, stderr=writer)
+    os.close(writer)
+    assert read_cell(tmp_path / "mine.toml").capacity_ah == 5
 
 
 def test_a_log_is_never_overwritten(log):

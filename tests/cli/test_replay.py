@@ -7,6 +7,12 @@ import subprocess
 import numpy as np
 import pytest
 
+from bmsd.cli.outputs import check_outputs
+from bmsd.lab.replay.doubts import doubt
+from bmsd.lab.replay.rows import Totals, csv_header, replay_rows
+from bmsd.sample import Sample
+from bmsd.service.config import BatterySettings, EstimatorSettings
+from bmsd.service.pipeline import Pipeline
 from tests.service.rigs import simulate
 from tests.support import BMSD, Subscriber, free_port, run_bmsd, wait_for
 
@@ -52,6 +58,52 @@ def test_it_writes_a_file_and_a_plot_and_publishes_each_second(log, tmp_path, br
     assert plot.read_bytes().startswith(b"\x89PNG")
 
 
+def test_a_log_that_a_glob_makes_the_output_is_kept_but_an_earlier_result_is_replaced(log):
+    (other := log.with_name("other.csv")).write_bytes(log.read_bytes())
+    refused = run_bmsd("replay", *CELL, "--out", other, log)
+    assert (refused.returncode, other.read_bytes()) == (2, log.read_bytes())
+    other.write_bytes(csv_header(False) + b"0,0,3.7,25,0.5,0.1,3.7\n1,0,3.7,25,0.5,0.1,3.7\n")
+    check_outputs([other], [log])
+
+
+def test_dev_stdout_is_standard_output_and_is_appended_to(log):
+    (rows := log.with_name("rows.txt")).write_text("kept\n")
+    with rows.open("a") as file:
+        subprocess.run([BMSD, "replay", log, *CELL, "--out", "/dev/stdout"], stdout=file)
+    lines = rows.read_text().splitlines()
+    assert (lines[0], len(lines)) == ("kept", 602)
+
+
+def test_being_stopped_leaves_no_file_behind(log):
+    command = [BMSD, "replay", log, *CELL, "--speed", "1", "--out", log.with_name("out.csv")]
+    with subprocess.Popen(command, stderr=subprocess.PIPE) as process:
+        wait_for(lambda: any(path.stat().st_size for path in log.parent.glob("*.partial")))
+        process.terminate()
+        assert (process.stderr.read(), process.wait()) == (b"", 143)
+    assert list(log.parent.iterdir()) == [log]
+
+
+@pytest.mark.parametrize(
+    ("scales", "expected"),
+    [
+        ((1, 1, 1), None),
+        ((1, 1000, 1), "samples are impossible"),
+        ((1, 1, 1.3), "--series"),
+        ((1, 10, 1), "flows one way"),
+        ((1 / 3600, 1, 1), "--time-unit"),
+    ],
+)
+def test_a_log_that_does_not_suit_the_battery_is_doubted(scales, expected):
+    samples, _ = simulate(1.0, np.full(340, -2.9), dt_s=10)
+    battery = BatterySettings(cell=CELL[1])
+    pipeline = Pipeline(battery.create(), EstimatorSettings(filter="ekf").create({}, battery))
+    scaled = [Sample(*np.multiply(sample[:3], scales)) for sample in samples]
+    totals = Totals()
+    list(replay_rows(pipeline, [scaled[0]._replace(current_a=0), *scaled[1:]], totals, None))
+    sign = doubt(pipeline, totals)
+    assert expected in sign if expected else sign is None
+
+
 def test_a_terminal_gets_a_progress_bar(log):
     near, far = os.openpty()
     command = [BMSD, "replay", log, *CELL, "--speed", "1000"]
@@ -72,6 +124,8 @@ def test_a_terminal_gets_a_progress_bar(log):
         ((*CELL, "--speed", "nan"), "--speed"),
         ((*CELL, "--series", "16"), "impossible for 16 cell"),
         ((*CELL, "--out", "simulated.csv"), "also an input"),
+        ((*CELL, "--plot", "/proc/plot.png"), "cannot write"),
+        (("--cell", "x" * 300), "name too long"),
         ((*CELL, "--plot", "plot.doc"), r"\.png"),
         ((*CELL, "--mqtt", "127.0.0.1:x"), "HOST:PORT"),
         ((*CELL, "--mqtt", "127.0.0.1:PORT"), "check that the broker runs"),

@@ -9,10 +9,11 @@ from pathlib import Path
 from bmsd.cell.file import cell_text, load_cell
 from bmsd.cell.parameters import Cell
 from bmsd.errors import UserError
-from bmsd.files import check_output, write_atomically
+from bmsd.files import write_atomically
 from bmsd.lab.describe import Rows, aligned, describe
 from bmsd.lab.figure import new_figure, save_figure
 from bmsd.lab.fit.fitting import Fit, fit_cell
+from bmsd.lab.fit.limits import Limits, override
 from bmsd.lab.fit.plot import draw_fit, draw_sweeps
 from bmsd.lab.fit.request import Request
 from bmsd.lab.fit.residual import SCORED_SOC, rms_error_v
@@ -36,10 +37,6 @@ class Job:
 
 
 def run_job(job: Job, request: Request) -> None:
-    for output in filter(None, (job.out, job.plot)):
-        check_output(output, [*job.paths, *([Path(job.base_cell)] if job.base_cell else [])])
-    if job.plot and job.plot.resolve() == job.out.resolve():
-        raise UserError(f"{job.out}: is both --out and --plot; choose two names")
     paths = list(dict.fromkeys(job.paths))
     sweep_paths = list(filter(is_sweep, paths))
     if sweep_paths and sweep_paths != paths:
@@ -58,10 +55,15 @@ def _fit_logs(job: Job, paths: Sequence[Path], request: Request) -> None:
             raise UserError(f"--temperature-c: no log has {text!r} in its name; check the spelling")
     figure = job.plot and new_figure(job.plot)
     fit = fit_cell((_read(path, job.log_options) for path in paths), request)
+    # Files come first: a reader such as `head` may end the command at any print.
+    _write(job.out, fit.cell)
+    if job.plot and figure:
+        draw_fit(figure, fit)
+        save_figure(figure, job.plot)
     for note in fit.notes:
         print(f"note: {note}", file=sys.stderr)
     print(f"RMS voltage error, each part predicted by a fit without it:\n{aligned(_errors(fit))}\n")
-    _write(job.out, fit.cell)
+    print(f"{aligned(describe(fit.cell))}\n\nWrote {job.out}")
     if None in (request.min_v, request.max_v):
         print(
             f"Check the limits, {fit.cell.min_v:g} to {fit.cell.max_v:g} V a cell, against the "
@@ -74,9 +76,6 @@ def _fit_logs(job: Job, paths: Sequence[Path], request: Request) -> None:
         for label, points in sensitivities(fit.cell, log).items():
             rows.append([label, f"{points:.3g}", f"{points / len(FACTORS):.2g}"])
         print(f"\nShift of the EKF's SOC in points, within ±25%, on {name}:\n{aligned(rows)}")
-    if job.plot and figure:
-        draw_fit(figure, fit)
-        save_figure(figure, job.plot)
 
 
 def _fit_sweeps(job: Job, paths: Sequence[Path], request: Request) -> None:
@@ -95,21 +94,22 @@ def _fit_sweeps(job: Job, paths: Sequence[Path], request: Request) -> None:
     figure = job.plot and new_figure(job.plot)
     base, sweeps = load_cell(job.base_cell, request.capacity_ah), list(map(read_sweep, paths))
     circuits = list(map(fit_circuit, sweeps))
+    limits = override(Limits(base.chemistry, base.min_v, base.max_v), request)
     changes = {
         "name": request.name,
         "description": f"Impedance circuit on the OCV curve of {base.name}",
         "command": "",
         "preset": False,
         "coverage": None,
-        "min_v": request.min_v or base.min_v,
-        "max_v": request.max_v or base.max_v,
+        "min_v": limits.min_v,
+        "max_v": limits.max_v,
     }
     cell = impedance_cell(base, sweeps).model_copy(update=changes)
-    print(f"{aligned(_circuits(sweeps, circuits))}\n")
     _write(job.out, cell)
     if job.plot and figure:
         draw_sweeps(figure, sweeps, circuits)
         save_figure(figure, job.plot)
+    print(f"{aligned(_circuits(sweeps, circuits))}\n\n{aligned(describe(cell))}\n\nWrote {job.out}")
 
 
 def _read(path: Path, options: LogOptions) -> Log:
@@ -123,7 +123,6 @@ def _write(path: Path, cell: Cell) -> None:
     # A name that is not valid UTF-8 must not make the file unwritable.
     command = shlex.join(["bmsd", *sys.argv[1:]]).encode(errors="replace").decode()
     write_atomically(path, cell_text(cell.model_copy(update={"command": command})))
-    print(f"{aligned(describe(cell))}\n\nWrote {path}")
 
 
 def _errors(fit: Fit) -> Rows:

@@ -7,10 +7,10 @@ import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
 from pathlib import Path
-from typing import BinaryIO, Protocol, Self
+from typing import BinaryIO, Protocol
 
 import aiomqtt
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, field_validator
 from rich.console import Console
 from rich.progress import Progress
 
@@ -53,14 +53,9 @@ class Playback(Settings):
     def _split_address(cls, address: str | None) -> dict[str, object] | None:
         return None if address is None else split_address(address)
 
-    @model_validator(mode="after")
-    def _check_outputs_differ(self) -> Self:
-        if self.out and self.plot and self.out.resolve() == self.plot.resolve():
-            raise ValueError("--out and --plot name the same file; change one")
-        return self
 
-
-async def play(pipeline: Pipeline, recording: Recording, playback: Playback, title: str) -> Totals:
+async def play(pipeline: Pipeline, recording: Recording, playback: Playback, name: str) -> Totals:
+    title = f"{name}: {pipeline.estimation.filter}"
     plot = ReplayPlot(playback.plot, title) if playback.plot else None
     totals = Totals()
     with_reference = playback.reference_soc0 is not None
@@ -96,16 +91,16 @@ async def play(pipeline: Pipeline, recording: Recording, playback: Playback, tit
                 progress.update(bar, completed=recording.progress)
                 # Ctrl-C takes effect only at an await.
                 await asyncio.sleep(0)
-        _require_samples(pipeline, totals)
+        _require_samples(pipeline, totals, name)
     if plot:
         plot.save()
     return totals
 
 
-def _require_samples(pipeline: Pipeline, totals: Totals) -> None:
+def _require_samples(pipeline: Pipeline, totals: Totals, name: str) -> None:
     if totals.rows == 0:
         cause = pipeline.screen.last_rejection or "the log holds none"
-        raise UserError(f"no usable sample: {cause}")
+        raise UserError(f"{name}: no usable sample: {cause}")
 
 
 @contextmanager

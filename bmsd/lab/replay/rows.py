@@ -5,9 +5,13 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from bmsd.cell.battery import Battery
 from bmsd.sample import Sample
 from bmsd.service.pipeline import Pipeline
 from bmsd.snapshot import Snapshot
+
+# Short enough that a small offset of the current sensor never adds up to a capacity.
+_RECENT_S = 2 * 86_400
 
 
 class Row(NamedTuple):
@@ -45,8 +49,19 @@ class Totals:
     absolute_error: float = 0.0
     within_band_s: float = 0.0
     faults: set[str] = field(default_factory=set)
+    lowest_v: float = math.inf
+    highest_v: float = -math.inf
+    outside_limits: int = 0
+    """Rows whose voltage is clearly outside the battery's limits."""
+    one_way_soc: float = 0.0
+    """The most net charge that moved in a recent stretch, in capacities."""
+    _recent_soc: float = 0.0
 
-    def add(self, row: Row, dt_s: float) -> None:
+    @property
+    def voltage_error_v(self) -> float:
+        return math.sqrt(self.squared_voltage_error / self.duration_s) if self.duration_s else 0.0
+
+    def add(self, row: Row, dt_s: float, battery: Battery) -> None:
         self.rows += 1
         self.first, self.last = self.first or row, row
         self.duration_s += dt_s
@@ -55,6 +70,12 @@ class Totals:
         self.absolute_error += dt_s * error
         if error <= 2 * row.soc_sigma:
             self.within_band_s += dt_s
+        self.lowest_v = min(self.lowest_v, row.voltage_v)
+        self.highest_v = max(self.highest_v, row.voltage_v)
+        self.outside_limits += not 0.95 * battery.min_v < row.voltage_v < 1.03 * battery.max_v
+        self._recent_soc *= math.exp(-dt_s / _RECENT_S)
+        self._recent_soc += row.current_a * dt_s / (3600 * battery.capacity_ah)
+        self.one_way_soc = max(self.one_way_soc, abs(self._recent_soc))
 
 
 def replay_rows(
@@ -84,5 +105,5 @@ def replay_rows(
             estimate.predicted_voltage_v,
             reference,
         )
-        totals.add(row, dt_s)
+        totals.add(row, dt_s, pipeline.battery)
         yield row, snapshot

@@ -30,7 +30,7 @@ def summarise(pipeline: Pipeline, totals: Totals) -> list[tuple[str, str]]:
         band_ah = 2 * health.capacity_sigma_ah
         lines.append(("Capacity", f"{health.capacity_ah:.3f} Ah ± {band_ah:.3f} (2σ)"))
     if totals.duration_s:
-        error_mv = 1000 * math.sqrt(totals.squared_voltage_error / totals.duration_s)
+        error_mv = 1000 * totals.voltage_error_v
         lines.append(("Voltage error", f"{error_mv:.1f} mV RMS, one step ahead"))
     if totals.duration_s and not math.isnan(last.soc_reference):
         error = 100 * totals.absolute_error / totals.duration_s
