@@ -67,9 +67,14 @@ def main() -> None:
     # Loading only the chosen command keeps the daemon small and `safe-off` quick.
     chosen = tuple(name for name in COMMANDS if sys.argv[1:2] == [name])
     try:
-        build_app(chosen or COMMANDS)(prog_name="bmsd")
+        try:
+            build_app(chosen or COMMANDS)(prog_name="bmsd")
+        finally:
+            _flush_output()
     except KeyboardInterrupt:
         sys.exit(130)
+    except BrokenPipeError:
+        sys.exit(1)
     except UserError as error:
         _refuse(str(error))
     except OSError as error:
@@ -77,6 +82,16 @@ def main() -> None:
         if chosen == ("run",):
             raise
         _refuse(f"{error.filename}: {error.strerror}" if error.filename else str(error))
+
+
+def _flush_output() -> None:
+    """Left to Python's exit, a closed pipe or a full disk gives a stray message and code 120."""
+    try:
+        print(end="", flush=True)
+    except OSError as error:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        error.filename = "standard output"
+        raise
 
 
 def _refuse(message: str) -> NoReturn:

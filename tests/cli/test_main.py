@@ -1,4 +1,6 @@
+import os
 import shlex
+import subprocess
 
 import pytest
 import typer
@@ -6,11 +8,25 @@ from typer.testing import CliRunner
 
 import bmsd
 from bmsd.cli.main import COMMANDS, build_app
-from tests.support import run_bmsd
+from tests.support import BMSD, run_bmsd
 
 
 def test_the_version_is_printed():
     assert run_bmsd("--version").stdout == f"bmsd {bmsd.__version__}\n"
+
+
+def test_a_closed_pipe_ends_quietly_and_a_full_disk_with_one_message():
+    def print_to(output):
+        options = {"stderr": subprocess.PIPE, "env": os.environ | {"PYTHONUNBUFFERED": ""}}
+        result = subprocess.run([BMSD, "cells"], stdout=output, **options)
+        os.close(output)
+        return result.returncode, result.stderr
+
+    reader, writer = os.pipe()
+    os.close(reader)
+    assert print_to(writer) == (1, b"")
+    full = os.open("/dev/full", os.O_WRONLY)
+    assert print_to(full) == (2, b"bmsd: standard output: No space left on device\n")
 
 
 @pytest.mark.parametrize("name", COMMANDS)
