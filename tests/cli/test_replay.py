@@ -66,6 +66,11 @@ def test_a_log_that_a_glob_makes_the_output_is_kept_but_an_earlier_result_is_rep
     check_outputs([other], [log])
 
 
+def test_a_reference_that_crosses_a_gap_says_so(log):
+    result = run_bmsd("replay", log, log, *CELL, "--filter", "ekf", "--reference-soc0", 0.8)
+    assert "flowed in the gaps" in result.stdout
+
+
 def test_dev_stdout_is_standard_output_and_is_appended_to(log):
     (rows := log.with_name("rows.txt")).write_text("kept\n")
     with rows.open("a") as file:

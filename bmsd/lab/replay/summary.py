@@ -36,7 +36,8 @@ def summarise(pipeline: Pipeline, totals: Totals) -> list[tuple[str, str]]:
         error = 100 * totals.absolute_error / totals.duration_s
         covered = 100 * totals.within_band_s / totals.duration_s
         lines.append(("Mean absolute error", f"{error:.2f} points"))
-        lines.append(("Reference", f"ends at {100 * last.soc_reference:.2f} %"))
+        caveat = ", and is wrong by whatever flowed in the gaps" * bool(counters.get("gaps"))
+        lines.append(("Reference", f"ends at {100 * last.soc_reference:.2f} %{caveat}"))
         lines.append(("Within ±2σ", f"{covered:.0f} % of the time"))
     if pipeline.screen.last_rejection:
         lines.append(("Last rejection", pipeline.screen.last_rejection))
