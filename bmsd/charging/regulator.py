@@ -22,7 +22,8 @@ _GAIN_GROWTH = 1.3
 _HIGHEST_GAIN_OHM = 10.0
 # The most that one tick adds to the current, as a share of `current_a`.
 _SLEW = 0.4
-_FEED_FORWARD_SHARE = 0.1
+# Less lags behind the end of an LFP charge; more passes the voltage's noise on to the current.
+_FEED_FORWARD_SHARE = 0.15
 # While the current's reading stands still, the drive rises by at most this many times what
 # would remove the error at the lowest resistance.
 _BLIND_RISE = 10.0
