@@ -62,7 +62,7 @@ class Charger:
         is_on = self._regulator.duty > 0
         is_charging = is_on and sensors.sees_current(reading)
         if reading.is_sound:
-            sensors.track_frozen(reading, is_charging or is_saturated or self._is_nudging)
+            sensors.track(reading, is_charging or is_saturated or self._is_nudging)
             if is_on:
                 self._sensors_allow = sensors.while_on(reading, self._wanted_a, is_saturated)
             else:
@@ -146,8 +146,8 @@ class Charger:
         )
 
     def set_enabled(self, enabled: bool) -> None:
-        if enabled and not self._enabled:
-            self._allow_new_charge()
+        if enabled and not self._enabled and self._profile.progress.step == "done":
+            self._profile.progress = Progress()
         self._enabled = enabled
         if not enabled:
             self.hold()
@@ -158,9 +158,7 @@ class Charger:
             raise UserError(
                 f"the SOC target must be from 0 to the configured {most:g}, not {soc:g}"
             )
-        if soc > self.soc_target:
-            self._allow_new_charge()
-        elif soc < self.soc_target:
+        if soc < self.soc_target:
             self.hold()
         self._soc_target = soc
 
@@ -178,7 +176,7 @@ class Charger:
     def forgive(self, had_latched_fault: bool) -> None:
         """Forget the evidence behind the faults that are being cleared."""
         self.history_lost = False
-        self._sensors.clear_strikes()
+        self._sensors.forgive()
         if had_latched_fault or self._profile.progress.timed_out:
             self._profile.progress = Progress()
 
@@ -211,7 +209,3 @@ class Charger:
         if self._is_nudging:
             return min(wanted_a, reading.current_a) - _NUDGE * self._settings.current_a
         return wanted_a
-
-    def _allow_new_charge(self) -> None:
-        if self._profile.progress.step == "done":
-            self._profile.progress = Progress()

@@ -33,6 +33,7 @@ class SavedProgress(Settings):
     charge_ah: float = Field(ge=0)
     peak_charge_ah: float = Field(ge=0)
     precharge_ah: float = Field(ge=0)
+    soc_target: float = Field(ge=0, le=1)
     restart_below_soc: float
     allowance: float = Field(ge=0)
     timed_out: bool
@@ -49,6 +50,8 @@ class Progress:
     """Net, and never below 0."""
     peak_charge_ah: float = 0.0
     precharge_ah: float = 0.0
+    soc_target: float = 1.0
+    """The one in force when the charge ended."""
     restart_below_soc: float = 0.0
     allowance: float = 0.0
     """The SOC by which doubt cut the charge short."""
@@ -138,7 +141,7 @@ class Profile:
         self.progress.timed_out = self.progress.time_s >= 3600 * self._limits.max_time_h
         is_full = self._advance(reading.dt_s, steady_a, offset_a)
         if is_full or at_target or filled_slowly or self.progress.timed_out:
-            self._finish(min(soc + allowance, soc_target), allowance if at_target else 0.0)
+            self._finish(soc + allowance, soc_target, allowance if at_target else 0.0)
             return None
         is_tapering = self.progress.step == "constant_voltage"
         self.setpoint_a = min(steady_a, self._smooth_wanted_a) if is_tapering else steady_a
@@ -204,13 +207,16 @@ class Profile:
         self._held_s = 0.0
         return True
 
-    def _finish(self, soc: float, allowance: float) -> None:
+    def _finish(self, soc: float, soc_target: float, allowance: float) -> None:
         self.progress.step, self.progress.allowance = "done", allowance
-        self.progress.restart_below_soc = soc - self._settings.restart_drop
+        self.progress.soc_target = soc_target
+        self.progress.restart_below_soc = min(soc, soc_target) - self._settings.restart_drop
         self.interrupt()
 
     def _may_restart(self, soc: float, allowance: float, soc_target: float) -> bool:
-        """The battery has been used, or the doubt that cut the last charge short has shrunk."""
+        """The target has risen, the battery has been used, or the doubt has shrunk."""
+        if soc_target > self.progress.soc_target:
+            return True
         if allowance < self.progress.allowance - _TRIFLE_SOC:
             return soc + allowance < soc_target - _TRIFLE_SOC
         return soc + allowance < min(self.progress.restart_below_soc, soc_target)

@@ -6,6 +6,7 @@ and what the pause does to current and voltage tells which it was.
 """
 
 import math
+from collections import deque
 
 from bmsd.charging.limits import ChargeLimits
 from bmsd.charging.reading import Reading
@@ -16,6 +17,34 @@ _PROOF_S = 5.0
 # A load may have gone since the last rest, and would then pass for a charge current.
 _LONGEST_UNPROVEN_S = 60.0
 _FROZEN_SOC = 0.02
+_JITTER_SAMPLES = 100
+# For each cell. A larger jump is a load's, not noise.
+_LARGEST_JITTER_V = 0.03
+# About nine standard deviations of white noise.
+_TELLING_JITTERS = 4.5
+
+
+class _VoltageNoise:
+    """The voltage's mean second difference, to which a steady ramp adds nothing."""
+
+    def __init__(self, series: int) -> None:
+        self._largest_v = _LARGEST_JITTER_V * series
+        self._recent_v: deque[float] = deque(maxlen=3)
+        self._samples = 0
+        self.jitter_v = 0.0
+
+    @property
+    def lasting_v(self) -> float:
+        """The lower of the last two voltages: one wild reading does not raise it."""
+        return min(list(self._recent_v)[-2:])
+
+    def add(self, voltage_v: float) -> None:
+        self._recent_v.append(voltage_v)
+        if len(self._recent_v) == self._recent_v.maxlen:
+            first_v, middle_v, last_v = self._recent_v
+            jitter_v = min(abs(first_v - 2 * middle_v + last_v), self._largest_v)
+            self._samples = min(self._samples + 1, _JITTER_SAMPLES)
+            self.jitter_v += (jitter_v - self.jitter_v) / self._samples
 
 
 class SensorCheck:
@@ -25,7 +54,8 @@ class SensorCheck:
         self._most_frozen_as = _FROZEN_SOC * 3600 * battery.capacity_ah
         # About what twice the charge current adds to the voltage of an ordinary cell.
         rise_v = 0.2 * limits.settings.current_a / battery.capacity_ah
-        self._telling_rise_v = min(max(rise_v, 0.025), 0.06) * battery.series
+        self._least_telling_v = min(max(rise_v, 0.025), 0.06) * battery.series
+        self._noise = _VoltageNoise(battery.series)
         self._last_a = self._last_v = math.nan
         # The reading when the current last rose, or was as high as wanted.
         self._anchor_a = self._anchor_v = 0.0
@@ -39,8 +69,16 @@ class SensorCheck:
         self.interrupt()
         self.clear_strikes()
 
+    @property
+    def _telling_rise_v(self) -> float:
+        return max(self._least_telling_v, _TELLING_JITTERS * self._noise.jitter_v)
+
     def clear_strikes(self) -> None:
         self.wrong_sign_strikes = self.dead_sensor_strikes = self.surge_strikes = 0
+
+    def forgive(self) -> None:
+        self.clear_strikes()
+        self._thaw()
 
     def interrupt(self) -> None:
         """Samples were missed, so nothing seen before can be compared with what comes."""
@@ -55,10 +93,11 @@ class SensorCheck:
     def sees_current(self, reading: Reading) -> bool:
         return reading.current_a - self.rest_a > self._floor_a / 2
 
-    def track_frozen(self, reading: Reading, should_move: bool) -> None:
+    def track(self, reading: Reading, should_move: bool) -> None:
+        """Take every sound reading, before `while_off` or `while_on` does."""
+        self._noise.add(reading.voltage_v)
         if reading.voltage_v != self._last_v:
-            self.frozen_s = self._frozen_as = 0.0
-            self.is_voltage_stuck = False
+            self._thaw()
         elif should_move:
             self.frozen_s += reading.dt_s
             self._frozen_as += max(reading.current_a, 0.0) * reading.dt_s
@@ -103,13 +142,17 @@ class SensorCheck:
         rise_v = reading.voltage_v - self._anchor_v
         # A load that pulls the current below 0 pulls the voltage down with it.
         moved_apart = rise_v >= 0 and current_a < min(self._anchor_a, 0.0) - 3 * floor_a
-        if moved_apart or rise_v > self._telling_rise_v:
+        if moved_apart or self._noise.lasting_v - self._anchor_v > self._telling_rise_v:
             self._suspect = reading
         return (
             self._suspect is None
             and self._unproven_s < _LONGEST_UNPROVEN_S
             and self._frozen_as <= self._most_frozen_as
         )
+
+    def _thaw(self) -> None:
+        self.frozen_s = self._frozen_as = 0.0
+        self.is_voltage_stuck = False
 
     def _judge(self, before: Reading, after: Reading) -> None:
         """A pause lowers a true reading of the current."""

@@ -225,3 +225,11 @@ def test_full_needs_the_voltage_and_the_tail_current_together_for_30_s():
     last = Loop(soc=0.97).run_to("done")[-30:]
     assert np.mean([row.current_a for row in last]) < 0.145
     assert min(row.voltage_v for row in last) > 4.19
+
+
+def test_a_target_raised_in_the_configuration_starts_a_charge():
+    ended = Loop(charger={"soc_target": 0.51}, soc=0.5)
+    ended.run_to("done")
+    raised = Loop(charger={"soc_target": 0.9}, soc=0.51)
+    raised.supervisor.restore(ended.supervisor.save())
+    assert raised.run(20).duty.max() > 0

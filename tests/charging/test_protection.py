@@ -247,3 +247,34 @@ def test_monitoring_for_a_while_keeps_a_chargers_latched_fault():
     again = supervisor()
     again.restore(monitor.save())
     assert (monitor.control.faults, again.control.faults) == ((), ("pack_overvoltage",))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_noisy_voltage_is_not_taken_for_a_dead_current_sensor(seed):
+    noisy = {"voltage_noise_v": 0.01, "current_noise_a": 0.003}
+    trace = Loop(charger={"current_a": 0.3}, period_s=0.02, sensors=noisy, seed=seed).run(40)
+    assert not trace.all_faults
+    assert trace.current_a[-200:].mean() == pytest.approx(0.3, rel=0.05)
+
+
+def test_a_dead_current_sensor_is_still_found_beside_a_noisy_voltage():
+    trace = Loop(period_s=PERIOD_S, sensors={"voltage_noise_v": 0.01, "current_gain": 0}).run(60)
+    assert trace[-1].faults == ("dead_current_sensor",)
+    assert trace.current_a.max() < 3 * CURRENT_A
+
+
+def test_lone_voltage_spikes_are_not_taken_for_a_dead_current_sensor():
+    loop = Loop(period_s=PERIOD_S)
+    for _ in range(3):
+        loop.tamper = lambda sample: sample
+        loop.run(1.5)
+        reads(voltage_v=4.0)(loop)
+        assert loop.run(PERIOD_S)[-1].duty > 0
+
+
+def test_clearing_faults_tries_again_after_a_quiet_sensor_was_taken_for_stuck():
+    loop = Loop(supply=[(0, 0.0)])
+    freezes("current_a", "voltage_v")(loop)
+    assert loop.run(900)[-1].faults == ("stuck_sensor",)
+    loop.supervisor.clear_faults()
+    assert loop.run(10)[-1].duty > 0
