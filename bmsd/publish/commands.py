@@ -45,12 +45,19 @@ def _number(text: str) -> float:
     return number
 
 
+def _clear_faults(controls: Controls, text: str) -> None:
+    # Deleting a retained message reaches its subscribers as an empty one.
+    if not text:
+        raise UserError("the payload is empty; send any text, such as PRESS")
+    controls.clear_faults()
+
+
 COMMANDS: dict[str, Callable[[Controls, str], None]] = {
     "charger": lambda controls, text: controls.set_enabled(_switch(text)),
     "soc_target": lambda controls, text: controls.set_soc_target(_number(text)),
     "current_limit": lambda controls, text: controls.set_current_limit(_number(text)),
     "soc": lambda controls, text: controls.set_soc(_number(text)),
-    "clear_faults": lambda controls, _: controls.clear_faults(),
+    "clear_faults": _clear_faults,
 }
 
 

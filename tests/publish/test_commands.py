@@ -33,6 +33,7 @@ def test_a_command_is_carried_out_and_answered(command, payload, expected):
         ("soc", b"nan", "not a number"),
         ("soc", b"\xff", "not a number"),
         ("soc", b"0" * 1000, "longer than"),
+        ("clear_faults", b"", "empty"),
         ("soc_targt", b"0.5", "did you mean 'soc_target'"),
     ],
 )
