@@ -10,6 +10,7 @@ from bmsd.cell.interface import Drive
 from bmsd.cell.model import EscModel
 from bmsd.errors import UserError
 from bmsd.lab.fit.fitting import fit_cell
+from bmsd.lab.fit.glitches import mend
 from bmsd.lab.fit.problem import residual
 from bmsd.lab.fit.request import Request
 from bmsd.lab.fit.residual import rms_error_v
@@ -176,6 +177,14 @@ def test_a_log_that_is_never_full_needs_its_first_soc_or_is_left_out(drive):
         fit(middle)
     assert fit(middle, soc0=0.7).cell.coverage.soc == pytest.approx((0.2, 0.7), abs=0.03)
     assert any(note.startswith("left out middle") for note in fit(drive, middle).notes)
+
+
+def test_a_current_spike_is_mended_only_if_the_voltage_did_not_feel_it(drive):
+    current_a, voltage_v = drive.current_a.copy(), drive.voltage_v.copy()
+    current_a[[500, 900]] = -65.5
+    voltage_v[900] -= 0.8
+    mended, _ = mend(replace(drive, current_a=current_a, voltage_v=voltage_v), 5.0)
+    assert np.flatnonzero(mended.current_a != current_a).tolist() == [500]
 
 
 def test_a_sensors_error_codes_are_mended_and_move_no_limit(drive):
