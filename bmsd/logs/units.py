@@ -55,6 +55,7 @@ class Units:
                     self._stated(heading, quantity, role) or self._assume(heading, quantity, values)
                     for heading, values in zip(headings, columns, strict=True)
                 ]
+        self._check_millivolts(head)
         if self._assumed:
             listed = (
                 f"{name} in {unit}" + f" (--{name}-unit)" * (name != "power")
@@ -80,6 +81,14 @@ class Units:
                 voltage_v = block["voltage"] if "voltage" in block else block["cell"].sum(axis=1)
                 block["current"] /= np.where(voltage_v > 0, voltage_v, np.inf)
             yield block
+
+    def _check_millivolts(self, head: Block) -> None:
+        """With a point between thousands, 3.700 mV would pass, and the currents be mixed up."""
+        if self._units.get("voltage") == ["mV"] and 1 < np.median(head["voltage"]) < 100:
+            raise self._notes.error(
+                f"{np.median(head['voltage']):g} mV is no battery's voltage; give --decimal comma "
+                "if a point marks thousands, or else --voltage-unit V"
+            )
 
     def _stated(self, heading: Heading, quantity: str, role: str) -> str | None:
         given: str | None = getattr(self._options, f"{quantity}_unit", None)

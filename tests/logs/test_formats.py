@@ -210,6 +210,13 @@ def test_a_comma_that_could_mark_thousands_is_not_guessed(read):
     assert read(text, decimal="comma").voltage_v.tolist() == [3.912, 3.913]
 
 
+def test_a_point_between_thousands_is_not_taken_for_decimals(read):
+    text = "time;I (mA);U (mV)\n0;950;3.912\n1;1.250;3.923\n"
+    with pytest.raises(UserError, match="--decimal comma"):
+        read(text)
+    assert read(text, decimal="comma").current_a.tolist() == [0.95, 1.25]
+
+
 def test_what_was_assumed_is_noted_and_a_plain_log_needs_no_note(read):
     notes = "\n".join(read(table("time,current,voltage", "{t},{out},{mv}"), current_unit="A").notes)
     assert "time in s (--time-unit), voltage in mV (--voltage-unit)" in notes
