@@ -130,8 +130,11 @@ class MqttPublisher:
         prefix = self._topics.command_prefix
         async for message in client.messages:
             topic = message.topic.value
-            # A retained command is an old wish, replayed at every connection.
-            if self._settings.commands and topic.startswith(prefix) and not message.retain:
+            if self._settings.commands and topic.startswith(prefix):
+                # It is an old wish, which the broker replays at every connection.
+                if message.retain:
+                    log.warning("ignored the retained command on %.100r", topic)
+                    continue
                 reply = obey(self._controls, topic.removeprefix(prefix), message.payload)
                 await client.publish(self._topics.reply, reply)
                 self._wake(urgent=True)

@@ -3,7 +3,7 @@ import subprocess
 
 import pytest
 
-from tests.service.rigs import serial_config
+from tests.service.rigs import charging_pack_config, serial_config
 from tests.support import MOSQUITTO, Broker, Daemon, Subscriber, require, wait_for
 
 
@@ -69,3 +69,18 @@ def test_commands_are_not_heard_unless_they_are_allowed(tmp_path, broker):
         wait_for(lambda: len(heard.texts("bmsd/battery/soc")) > count + 2)
         assert float(heard.texts("bmsd/battery/soc")[-1]) > 0.45
         assert not heard.texts("bmsd/battery/reply")
+
+
+def test_a_retained_command_is_ignored(tmp_path, broker):
+    config = charging_pack_config(f"[mqtt]\nport = {broker.port}\ncommands = true")
+    with Subscriber(broker.port) as heard:
+        heard.publish("bmsd/shed/command/soc", "0.1", retain=True)
+        with Daemon(tmp_path, config):
+            wait_for(lambda: heard.texts("bmsd/shed/state"))
+            heard.publish("bmsd/shed/command/current_limit", "1")
+            wait_for(
+                lambda: heard.documents("bmsd/shed/state")[-1]["charger"]["current_limit_a"] == 1
+            )
+    state = heard.documents("bmsd/shed/state")[-1]
+    assert state["soc"] > 0.4
+    assert [reply["command"] for reply in heard.documents("bmsd/shed/reply")] == ["current_limit"]
