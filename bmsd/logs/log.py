@@ -28,8 +28,6 @@ class Log:
     notes: list[str] = field(default_factory=list)
     """What was assumed, repaired or skipped."""
     temperature_kind: TemperatureKind | None = None
-    step: NDArray[np.int64] | None = None
-    """The cycler's step index."""
     cycle: NDArray[np.int64] | None = None
     start: datetime | None = None
     """The date of the first sample, without a zone: UTC if the log names one, else as written."""

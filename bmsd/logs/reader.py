@@ -76,8 +76,7 @@ def read_log(path: Path | str, options: LogOptions = _AUTOMATIC) -> Log:
         counter_ah=net_counter_ah(block),
         notes=notes,
         temperature_kind=(first.layout.temperature_kind or "cell") if known.any() else None,
-        step=_indices(block, "step"),
-        cycle=_indices(block, "cycle"),
+        cycle=_cycles(block),
         start=first.date_at(0.0),
     )
 
@@ -88,9 +87,9 @@ def _for_whole_log(block: Block) -> Block:
     return {"temperature": np.full(size(block), np.nan)} | kept
 
 
-def _indices(block: Block, role: str) -> NDArray[np.int64] | None:
-    if role in block and np.all(np.abs(block[role]) < 2**53):
-        return block[role].astype(np.int64)
+def _cycles(block: Block) -> NDArray[np.int64] | None:
+    if "cycle" in block and np.all(np.abs(block["cycle"]) < 2**53):
+        return block["cycle"].astype(np.int64)
     return None
 
 
