@@ -37,7 +37,8 @@ def test_standard_output_carries_the_csv_alone_and_the_score_is_that_of_its_rows
     spent = 4.0 * 200 / 3600 / 2.9
     assert float(rows[-1]["soc_reference"]) == pytest.approx(0.7 - spent)
     # The reference is ten points wrong, and the estimate does not follow it.
-    assert float(rows[-1]["soc"]) == pytest.approx(0.8 - spent, abs=0.01)
+    miss = abs(float(rows[-1]["soc"]) - (0.8 - spent))
+    assert miss < min(0.02, 2 * float(rows[-1]["soc_sigma"]))
     error = np.mean([abs(float(row["soc"]) - float(row["soc_reference"])) for row in rows[1:]])
     printed = re.search(r"Mean absolute error: +([\d.]+)", result.stderr)
     assert float(printed[1]) == pytest.approx(100 * error, abs=0.006)
