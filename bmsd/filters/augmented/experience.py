@@ -58,7 +58,7 @@ class Experience:
         self.surprise = now + math.exp(-duration_s / SURPRISE_S) * (self.surprise - now)
 
     def note_errors(self, mixture: Mixture, travelled_soc: float) -> None:
-        power = np.vecdot(mixture.weight[..., None], mixture.mean[..., ERRORS] ** 2, axis=1)
+        power = (mixture.weight[..., None] * mixture.mean[..., ERRORS] ** 2).sum(axis=1)
         power += math.exp(-travelled_soc / ERROR_POWER_SOC) * (self.error_power - power)
         self.error_power = np.minimum(np.maximum(power, 1.0), MOST_ERROR_POWER)
 

@@ -13,6 +13,8 @@ from bmsd.cell.interface import Array
 
 NEGLIGIBLE_WEIGHT, UNLIKELY_WEIGHT = 1e-8, 1e-6
 MEDIAN_ITERATIONS = 6
+MOST_SIGMA = 0.5
+"""No quantity between 0 and 1 can be less certain."""
 SIGMA_NORM = 1.3
 """With 2, the root mean square, the band would be sized for the rare case."""
 MERGE_COST = 0.02
@@ -88,7 +90,7 @@ class Mixture:
         spread = self.spread_about(centre)
         squares = self.covariance[..., 0, 0] + (self.mean[..., 0] - centre[:, :1]) ** 2
         sigma = np.vecdot(self.weight, squares ** (SIGMA_NORM / 2)) ** (1 / SIGMA_NORM)
-        factor = (sigma / np.sqrt(spread[:, 0, 0]))[:, None]
+        factor = (np.minimum(sigma, MOST_SIGMA) / np.sqrt(spread[:, 0, 0]))[:, None]
         spread[:, 0] *= factor
         spread[:, :, 0] *= factor
         return spread

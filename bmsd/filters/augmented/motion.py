@@ -80,6 +80,8 @@ class Motion:
         reversed_soc = max(window.travel_as / capacity_as - abs(shared_soc), 0.0)
         kept, added = self._fading(duration_s, np.abs(counted_soc) + reversed_soc)
         added[..., SOC] += window.unseen_as_squared / capacity_as**2
+        unseen_a2 = window.unseen_as_squared / max(duration_s, 1.0) ** 2
+        added[..., BRANCHES] += unseen_a2 * (1 - kept[..., BRANCHES]) ** 2
         added[..., ERRORS] *= error_boost[:, None, None]
 
         mean = mixture.mean * kept
@@ -107,8 +109,8 @@ class Motion:
         added[SOC] += soc_sigma**2
         # A short load moves no charge to speak of, but leaves its mark on the fast branches.
         time_constants_s = self.model.time_constants_s
-        reach_a = UNSEEN_CURRENT_C * self.model.cell.capacity_ah
-        reach_a *= -np.expm1(-max(duration_s, LEAST_UNSEEN_S) / time_constants_s)
+        risen = -np.expm1(-max(duration_s, LEAST_UNSEEN_S) / time_constants_s)
+        reach_a = UNSEEN_CURRENT_C * self.model.cell.capacity_ah * risen
         paid_for_a = max(soc_sigma, 1e-3) * self._capacity_as / time_constants_s
         added[BRANCHES] += np.minimum(reach_a, paid_for_a) ** 2
         mixture.mean = mixture.mean * kept

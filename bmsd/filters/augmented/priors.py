@@ -109,7 +109,9 @@ def when_lost(before: Mixture, cell: Cell, lost: NDArray[np.bool_]) -> Mixture:
     """No hypothesis of the `lost` cells explains the voltage: let every SOC compete again."""
     before.prune(most=MOST_KEPT_HYPOTHESES)
     known = before.collapsed()
-    return before.joined(_over_soc(known, cell, known.mean[:, 0, SOC], np.inf), lost * LOST_ODDS)
+    return before.joined(
+        _over_soc(known, cell, known.mean[:, 0, SOC], np.inf), np.where(lost, LOST_ODDS, 0.0)
+    )
 
 
 def _over_soc(known: Mixture, cell: Cell, centre: Array, sigma: float) -> Mixture:

@@ -16,8 +16,8 @@ from bmsd.cell.model import EscModel
 
 STEADY_S = 1.0
 """For this long, a sample's current is taken at its word."""
-UNSEEN_SHARE_OF_STEP = 0.2
-"""Beyond that, a change of current came at an unknown moment."""
+UNSEEN_SHARE_OF_STEP, LOAD_MEMORY_S = 0.7, 16.0
+"""Beyond that, a change came at an unknown moment; in a long step, loads may come and go."""
 
 
 class Outlook(NamedTuple):
@@ -115,7 +115,8 @@ class Window:
         self.travel_as += abs(current_a) * dt_s
         if dt_s > STEADY_S:
             step_a = current_a + self.offset_a - self.last_current_a
-            self.unseen_as_squared += (UNSEEN_SHARE_OF_STEP * step_a * (dt_s - STEADY_S)) ** 2
+            share = UNSEEN_SHARE_OF_STEP / (1 + (LOAD_MEMORY_S / dt_s) ** 2)
+            self.unseen_as_squared += (share * step_a * (dt_s - STEADY_S)) ** 2
         self.last_current_a = current_a + self.offset_a
 
     def add_charge(self, model: EscModel, charge_as: float) -> None:

@@ -74,7 +74,8 @@ def solar_days(
     state[:, -1] = 1.0
     sunshine = random.uniform(0.35, 1.2, math.ceil(days) + 2)
     cloud, appliance_a = 0.0, 0.0
-    samples, socs = [], []
+    samples: list[Sample] = []
+    socs = []
     for time_s in np.arange(0, days * DAY_S, period_s).tolist():
         day, hour = divmod(time_s / 3600 + 19, 24)
         soc = pack_soc(state[:, 0], np.zeros(SERIES), capacities_ah).soc
