@@ -1,8 +1,9 @@
 """Writes that a crash or a power cut cannot leave half done."""
 
 import os
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -21,6 +22,9 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
     partial = path.with_name(f".{path.name}.partial")
     try:
         with partial.open("wb") as file:
+            # There may be no file yet, or a file system without modes.
+            with suppress(OSError):
+                shutil.copymode(path, partial)
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -44,13 +48,3 @@ def write_atomically(path: Path, data: bytes | str) -> None:
 
 def cannot_write(path: Path, error: OSError) -> UserError:
     return UserError(f"{path}: cannot write: {error.strerror}")
-
-
-def check_output(path: Path, inputs: Iterable[Path] = ()) -> None:
-    """Refuse, before any long work, an output that cannot be written or would replace an input."""
-    if path.is_dir():
-        raise UserError(f"{path}: is a folder; name a file")
-    if not path.parent.is_dir():
-        raise UserError(f"{path}: the folder {path.parent} does not exist; create it")
-    if path.is_file() and any(source.exists() and path.samefile(source) for source in inputs):
-        raise UserError(f"{path}: is also an input, and would be lost; choose another name")

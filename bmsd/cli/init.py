@@ -65,7 +65,7 @@ def command(
 
 def _agrees_to_replace(path: Path) -> bool:
     # Piped answers were written for other questions.
-    if not sys.stdin.isatty():
+    if not (sys.stdin and sys.stdin.isatty()):
         return False
     try:
         return input(f"{path} exists. Replace it? [y/N]: ").strip().lower() in ("y", "yes")

@@ -29,7 +29,7 @@ class Interview:
         while self.will_ask(key):
             try:
                 typed = input(f"{question}{f' [{default}]' if default else ''}: ").strip()
-            except EOFError:
+            except (EOFError, RuntimeError):  # The second is a closed standard input.
                 print()
                 break
             try:

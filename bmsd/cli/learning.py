@@ -10,7 +10,6 @@ from pydantic import Field
 from typer import Argument, Option
 
 from bmsd.cli.options import from_flags
-from bmsd.files import check_output
 from bmsd.logs.options import LogOptions
 from bmsd.settings import Fraction, Settings
 
@@ -46,12 +45,13 @@ def read_logs(
     paths: Sequence[Path], out: Path, options: LogOptions, soc0: float | None, **battery_flags: Any
 ) -> tuple["Cell", list["Referenced"]]:
     """Refuses an unfit `out` first, and prints what was assumed."""
+    from bmsd.cli.outputs import check_outputs
     from bmsd.lab.referenced import read_referenced
     from bmsd.service.config import BatterySettings
 
     settings = from_flags(BatterySettings, **battery_flags)
     battery = settings.create()
-    check_output(out, [*paths, Path(settings.cell)])
+    check_outputs([out], [*paths, Path(settings.cell)], options)
     logs = []
     for path in paths:
         parts, notes = read_referenced(

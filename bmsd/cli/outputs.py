@@ -2,11 +2,11 @@
 
 import os
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from bmsd.errors import UserError
-from bmsd.files import cannot_write, check_output
+from bmsd.files import cannot_write
 from bmsd.logs.options import LogOptions
 
 
@@ -20,7 +20,7 @@ def check_outputs(
     for path in paths:
         if path == Path("-"):
             raise UserError("-: this output cannot go to standard output; name a file")
-        check_output(path, filter(None, inputs))
+        _check_place(path, filter(None, inputs))
         _check_writable(path)
         if path.is_file() and _is_log(path, log_options or LogOptions()):
             raise UserError(
@@ -28,6 +28,15 @@ def check_outputs(
             )
     if len({path.resolve() for path in paths}) < len(paths):
         raise UserError(f"{paths[0]}: is both --out and --plot; choose two names")
+
+
+def _check_place(path: Path, inputs: Iterable[Path]) -> None:
+    if path.is_dir():
+        raise UserError(f"{path}: is a folder; name a file")
+    if not path.parent.is_dir():
+        raise UserError(f"{path}: the folder {path.parent} does not exist; create it")
+    if path.is_file() and any(source.exists() and path.samefile(source) for source in inputs):
+        raise UserError(f"{path}: is also an input, and would be lost; choose another name")
 
 
 def _check_writable(path: Path) -> None:
