@@ -10,9 +10,10 @@ import aiomqtt
 from pydantic import Field, model_validator
 
 from bmsd.errors import UserError
-from bmsd.settings import LocalPath, Settings
+from bmsd.settings import LocalPath, Settings, pattern
 from bmsd.text import read_text
 
+HOST_PATTERN = pattern(r"^[^\s/]+$", "a host name or an address, with no scheme or spaces")
 _MAX_PASSWORD_BYTES = 65_535
 
 
@@ -28,7 +29,7 @@ def split_address(address: str) -> dict[str, object]:
 
 
 class BrokerSettings(Settings):
-    host: str = Field("127.0.0.1", pattern=r"^[^\s/]+$", max_length=253)
+    host: str = Field("127.0.0.1", pattern=HOST_PATTERN, max_length=253)
     """Name or address of the broker."""
     port: int | None = Field(None, ge=1, le=65535)
     """By default 1883, or 8883 with TLS."""

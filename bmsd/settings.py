@@ -41,6 +41,13 @@ def _beside_file(path: Path, info: ValidationInfo) -> Path:
 LocalPath = Annotated[Path, AfterValidator(_beside_file)]
 """A path; a relative one starts at the folder of the file that names it."""
 Fraction = Annotated[float, Field(ge=0, le=1)]
+_PATTERN_MEANINGS: dict[str, str] = {}
+
+
+def pattern(expression: str, meaning: str) -> str:
+    """For a field's `pattern`. An error then gives the meaning, not the expression."""
+    _PATTERN_MEANINGS[expression] = meaning
+    return expression
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:
@@ -106,6 +113,8 @@ def _describe(problem: ErrorDetails, section: str, keys: list[str], as_flags: bo
     if problem["type"] == "missing":
         return f"{place}: missing; add it"
     cause = problem["msg"].removeprefix("Value error, ").removeprefix("Input ")
+    if meaning := _PATTERN_MEANINGS.get(str(problem.get("ctx", {}).get("pattern"))):
+        cause = f"should be {meaning}"
     value = problem["input"]
     if problem["type"] != "value_error" and isinstance(value, str | int | float):
         cause += f", not {value!r:.60}"

@@ -11,7 +11,7 @@ from typing import Self
 from pydantic import Field, field_validator, model_validator
 
 from bmsd.sample import Sample
-from bmsd.settings import Settings, suggest
+from bmsd.settings import Settings, pattern, suggest
 from bmsd_drivers.channels import Calibration, json_field, make_sample, number
 from bmsd_drivers.clocks import ArrivalClock, DeviceClock
 
@@ -36,7 +36,9 @@ class LineFormat(Settings):
     fields: tuple[str, ...] = Field(("current_a", "voltage_v", "temperature_c"), max_length=300)
     """The line's fields in order; also `time_s`, `time_ms`, `time_us`, `temperature2_c`, \
 `cell1_v`, `supply_v` and `skip`."""
-    delimiter: str = Field(",", pattern=r"^[^0-9A-Za-z.+*\r\n-]$")
+    delimiter: str = Field(
+        ",", pattern=pattern(r"^[^0-9A-Za-z.+*\r\n-]$", "one character that no number holds")
+    )
     """Between fields; a space stands for any run of blanks."""
     checksum: bool = False
     """Refuse lines that do not end in `*` and the XOR of the bytes before it, in hexadecimal."""

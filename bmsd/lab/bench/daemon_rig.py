@@ -33,7 +33,7 @@ def resident_mb(pid: int, key: str = "VmRSS") -> float:
 
 
 def sample_line(sample: Sample) -> bytes:
-    return b"%.3f,%.4f,%.2f\n" % sample[1:4]
+    return f"{sample.current_a:.3f},{sample.voltage_v:.4f},{sample.temperature_c}\n".encode()
 
 
 class Rig:
