@@ -18,7 +18,7 @@ CHARGE_STOPS_SOC, LOAD_SHED_SOC = 0.9, 0.15
 CURRENT_NOISE_A, VOLTAGE_NOISE_V = 0.1, 0.001
 
 # Round numbers in the manner of a large prismatic cell; no fit or preset has seen them. Its step
-# between the two plateaus lies near 60%, where the cylindrical cells of the preset have it near 70%.
+# between the two plateaus lies near 60%; the preset's cylindrical cells have it near 70%.
 _OCV_V = {
     0.0: 2.6, 0.02: 2.97, 0.05: 3.15, 0.08: 3.205, 0.12: 3.218, 0.2: 3.256, 0.3: 3.288,
     0.36: 3.296, 0.55: 3.301, 0.6: 3.312, 0.65: 3.331, 0.7: 3.335, 0.9: 3.339, 0.97: 3.344,
