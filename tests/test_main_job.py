@@ -28,8 +28,8 @@ def test_a_replayed_drive_cycle_reaches_mosquitto_sub_within_one_point(tmp_path,
         interval_s = 0.02
     """
     received = tmp_path / "received"
-    with received.open("w") as file, Subscriber(broker.port, "bmsd/us06/availability") as helper:
-        helper.publish("bmsd/us06/ready", "yes", retain=True)
+    with received.open("w") as file, Subscriber(broker.port, "bmsd/us06/availability") as observer:
+        observer.publish("bmsd/us06/ready", "yes", retain=True)
         listener = subprocess.Popen(
             ["mosquitto_sub", "-h", "127.0.0.1", "-p", str(broker.port), "-v", "-t", "bmsd/us06/#"],
             stdout=file,

@@ -23,6 +23,8 @@ EVENT_SPACING_S = 0.2
 """Nor is a fault, a phase or a command more often than this."""
 HEARTBEAT_S = 300.0
 """Keeps the counters, and the time of the last sample, close to the truth."""
+LARGE_BYTES = 250_000
+"""A larger state is written as much more rarely, events aside, to spare the flash."""
 
 
 class Saver:
@@ -35,6 +37,7 @@ class Saver:
         self._counters: Counter[str] = Counter()
         self._saved_at_s = -math.inf
         self._saved_soc = math.inf
+        self._rarity = 1.0
         self._saved_events = self._events()
         self._timer: asyncio.TimerHandle | None = None
         self._due_s = math.inf
@@ -64,8 +67,8 @@ class Saver:
         if self._events() != self._saved_events:
             self._schedule(EVENT_SPACING_S)
         elif latest := self._board.latest:
-            moved = abs(latest.belief.estimate.soc - self._saved_soc) >= SOC_STEP
-            self._schedule(SOC_SPACING_S if moved else HEARTBEAT_S)
+            moved = abs(latest.belief.estimate.soc - self._saved_soc) >= SOC_STEP * self._rarity
+            self._schedule(SOC_SPACING_S if moved else HEARTBEAT_S * self._rarity)
 
     def _schedule(self, spacing_s: float) -> None:
         due_s = self._saved_at_s + spacing_s
@@ -95,7 +98,7 @@ class Saver:
         failing = False
         while (contents := self._pending.get()) is not None:
             try:
-                self._file.write(contents)
+                self._rarity = max(self._file.write(contents) / LARGE_BYTES, 1.0)
             except OSError as error:
                 self._counters["failed_saves"] += 1
                 if not failing:

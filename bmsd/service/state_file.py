@@ -83,13 +83,13 @@ class StateFile:
         timing = {"last_sample": last_sample._asdict() if last_sample else None}
         return save_pipeline(pipeline) | timing
 
-    def write(self, contents: dict[str, Any]) -> None:
-        """Blocks on the disk; raises OSError."""
+    def write(self, contents: dict[str, Any]) -> int:
+        """Blocks on the disk, and returns the size in bytes. Raises OSError."""
         if not self._may_write:
             raise OSError("the file that is there could not be set aside")
         self.path.parent.mkdir(parents=True, exist_ok=True)
         with replacing(self.path) as file:
-            file.write(json.dumps(contents).encode())
+            return file.write(json.dumps(contents).encode())
 
     def _restore(self) -> Resumed:
         if self.path.stat().st_size > _MAX_BYTES:

@@ -143,6 +143,13 @@ def test_writes_follow_a_change_of_soc_and_not_the_sample_rate(tmp_path, monkeyp
     assert drive_saver(state_file(tmp_path), [0.5] * 50 + [0.501] * 50 + [0.503] * 50) == 2
 
 
+def test_a_large_state_waits_for_a_larger_change_of_soc(tmp_path, monkeypatch):
+    monkeypatch.setattr(saving, "SOC_SPACING_S", 0.0)
+    file = state_file(tmp_path)
+    monkeypatch.setattr(file, "write", lambda _: 10 * saving.LARGE_BYTES)
+    assert drive_saver(file, [0.5] * 200 + [0.51] * 20 + [0.515] * 20 + [0.525] * 20) == 2
+
+
 def test_a_restless_soc_is_written_at_a_bounded_rate(tmp_path, monkeypatch):
     monkeypatch.setattr(saving, "SOC_SPACING_S", 1e6)
     assert drive_saver(state_file(tmp_path), [0.2, 0.8] * 50) == 1
@@ -151,7 +158,13 @@ def test_a_restless_soc_is_written_at_a_bounded_rate(tmp_path, monkeypatch):
 def test_a_hung_disk_holds_nothing_up_and_gets_only_the_newest_state(tmp_path, monkeypatch):
     monkeypatch.setattr(saving, "SOC_SPACING_S", 0.0)
     file, released, written = state_file(tmp_path), threading.Event(), []
-    monkeypatch.setattr(file, "write", lambda state: released.wait() and written.append(state))
+
+    def write(state):
+        released.wait()
+        written.append(state)
+        return 0
+
+    monkeypatch.setattr(file, "write", write)
     count = drive_saver(file, [0.2, 0.8] * 20)
     assert count > 10
     released.set()
