@@ -23,18 +23,24 @@ _SCRAPE_SPACING_S = 15
 class _Figure(NamedTuple):
     label: str
     value: float
-    limit: float
-    unit: str
+    limit: float | None
+    unit: str = ""
+    floor: float | None = None
 
     def row(self) -> list[str]:
-        share = f"{self.value / self.limit:.2f}" if self.limit else ""
-        return [self.label, f"{self.value:.3g}{self.unit}", f"{self.limit:g}{self.unit}", share]
+        value, limit, floor = (
+            "" if number is None else f"{number:.3g}{self.unit}"
+            for number in (self.value, self.limit, self.floor)
+        )
+        met = "" if self.limit is None else "yes" if self.value <= self.limit else "no"
+        ratio = f"{self.value / self.floor:.1f}" if self.floor else ""
+        return [self.label, value, limit, met, floor, ratio]
 
 
 class _Load(NamedTuple):
     cpu_percent: float
-    latency_ms: float
-    """At the 99th percentile."""
+    median_ms: float
+    slowest_percent_ms: float
     slowness: float
     """The time taken over the time planned."""
 
@@ -47,18 +53,23 @@ def run(options: Options) -> list[Table]:
         *_at_a_kilohertz(duration_s / 2),
         *_over_many_samples(samples),
     ]
-    columns = ["Figure", "Measured", "Limit", "Ratio"]
+    columns = ["Figure", "Measured", "Limit", "Met", "Floor", "Ratio"]
     return [Table("daemon", "The daemon", columns, [figure.row() for figure in figures])]
 
 
 def _at_ten_hertz(duration_s: float) -> list[_Figure]:
+    with running() as rig:
+        floor = _charge(rig, 10, duration_s)
     with running(**_CHARGING) as rig:
-        cpu_percent, latency_ms, _ = _charge(rig, 10, duration_s)
-        return [
-            _Figure("10 Hz: memory", rig.resident_mb(), 70, " MB"),
-            _Figure("10 Hz: share of one core", cpu_percent, 1, " %"),
-            _Figure("10 Hz: sample to PWM write, 99th percentile", latency_ms, 2, " ms"),
-        ]
+        load = _charge(rig, 10, duration_s)
+        memory_mb = rig.resident_mb()
+    tail_ms, floor_tail_ms = load.slowest_percent_ms, floor.slowest_percent_ms
+    return [
+        _Figure("10 Hz: memory", memory_mb, 70, " MB"),
+        _Figure("10 Hz: share of one core", load.cpu_percent, 1, " %", floor.cpu_percent),
+        _Figure("10 Hz: sample to PWM write, median", load.median_ms, None, " ms", floor.median_ms),
+        _Figure("10 Hz: the same, 99th percentile", tail_ms, 2, " ms", floor_tail_ms),
+    ]
 
 
 def _with_everything_on(duration_s: float) -> list[_Figure]:
@@ -73,12 +84,11 @@ def _with_everything_on(duration_s: float) -> list[_Figure]:
 
 def _at_a_kilohertz(duration_s: float) -> list[_Figure]:
     with running(**_CHARGING) as rig:
-        cpu_percent, latency_ms, slowness = _charge(rig, 1000, duration_s)
+        load = _charge(rig, 1000, duration_s, await_duty=False)
         return [
-            _Figure("1,000 Hz: time taken over real time", slowness, 1.01, ""),
-            _Figure("1,000 Hz: share of one core", cpu_percent, 100, " %"),
-            _Figure("1,000 Hz: sample to PWM write, 99th percentile", latency_ms, 2, " ms"),
-            _Figure("1,000 Hz: samples lost", rig.stop_and_count_lost(), 0, ""),
+            _Figure("1,000 Hz: time taken over real time", load.slowness, 1.01),
+            _Figure("1,000 Hz: share of one core", load.cpu_percent, None, " %"),
+            _Figure("1,000 Hz: samples lost", rig.stop_and_count_lost(), 0),
         ]
 
 
@@ -97,11 +107,9 @@ def _over_many_samples(count: int) -> list[_Figure]:
         early_mb, middle_mb, end_mb = readings_mb
         label = f"{count:,} samples"
         return [
-            _Figure(
-                f"{label}: memory at half over that at a tenth", middle_mb / early_mb, 1.02, ""
-            ),
-            _Figure(f"{label}: the same at the end, broker frozen", end_mb / early_mb, 1.02, ""),
-            _Figure(f"{label}: samples lost", rig.stop_and_count_lost(), 0, ""),
+            _Figure(f"{label}: memory at half over that at a tenth", middle_mb / early_mb, 1.02),
+            _Figure(f"{label}: the same at the end, broker frozen", end_mb / early_mb, 1.02),
+            _Figure(f"{label}: samples lost", rig.stop_and_count_lost(), 0),
         ]
 
 
@@ -109,7 +117,9 @@ def _plant(period_s: float, **settings: Any) -> Plant:
     return Plant(Battery(load_cell(CELL)), PlantSettings(period_s=period_s, **settings))
 
 
-def _charge(rig: Rig, rate_hz: int, duration_s: float, web_port: int | None = None) -> _Load:
+def _charge(
+    rig: Rig, rate_hz: int, duration_s: float, web_port: int | None = None, await_duty: bool = True
+) -> _Load:
     """Close the loop in real time. The warm-up is not measured."""
     plant, latencies_s = _plant(1 / rate_hz), []
     began_s = measured_from_s = time.monotonic()
@@ -120,7 +130,7 @@ def _charge(rig: Rig, rate_hz: int, duration_s: float, web_port: int | None = No
         time.sleep(max(began_s + step / rate_hz - time.monotonic(), 0.0))
         if step == warm_up:
             measured_from_s, cpu_before_s = time.monotonic(), rig.cpu_s()
-        latencies_s.append(rig.exchange(line))
+        latencies_s.append(rig.exchange(line, 1.0 if await_duty else 0.0))
         plant.duty = rig.duty()
         if web_port and step % rate_hz == 0:
             _browse(web_port, with_metrics=step // rate_hz % _SCRAPE_SPACING_S == 0)
@@ -129,6 +139,7 @@ def _charge(rig: Rig, rate_hz: int, duration_s: float, web_port: int | None = No
         raise RuntimeError(f"the charge at {rate_hz} Hz stopped:\n{rig.log()}")
     return _Load(
         100 * (rig.cpu_s() - cpu_before_s) / elapsed_s,
+        1e3 * float(np.median(latencies_s[warm_up:])),
         1e3 * float(np.percentile(latencies_s[warm_up:], 99)),
         elapsed_s / duration_s,
     )

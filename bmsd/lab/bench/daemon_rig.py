@@ -47,25 +47,11 @@ class Rig:
         self._duty_events = _watch_writes(self._duty_file)
         stack.callback(os.close, self._duty_events)
 
-        broker_port = free_port(0)
-        config = {**tables, "state_dir": str(folder)}
-        config["source"] = {
-            "driver": "serial",
-            "port": os.ttyname(port),
-            **config.get("source", {}),
-        }
-        config["mqtt"] = {"port": broker_port, **config.get("mqtt", {})}
-        if "charger" in config:
-            chip = str(self._duty_file.parents[1])
-            config["charger"] = {"driver": "sysfs-pwm", "chip": chip, **config["charger"]}
-        (folder / "bmsd.toml").write_text(tomli_w.dumps(config))
-        self._broker = self._start(stack, sys.executable, "-m", "bmsd.demo.broker", broker_port)
-        self._daemon = self._start(stack, *BMSD, "run", "--config", folder / "bmsd.toml")
-        deadline_s = time.monotonic() + _START_S
-        while "connected to the MQTT broker" not in self.log():
-            if time.monotonic() > deadline_s or self._daemon.poll() is not None:
-                raise RuntimeError(f"the daemon did not start:\n{self.log()}")
-            time.sleep(0.1)
+        if tables:
+            self._start_daemon(stack, tables, os.ttyname(port))
+        else:
+            floor = (sys.executable, "-m", "bmsd.lab.bench.daemon_floor")
+            self._daemon = self._start(stack, *floor, os.ttyname(port), self._duty_file)
         # A line that comes as the port opens may be the tail of one, and is left out.
         time.sleep(1.0)
         self.sent = 0
@@ -76,13 +62,13 @@ class Rig:
         while lines:
             lines = lines[os.write(self._sensor, lines) :]
 
-    def exchange(self, line: bytes) -> float:
+    def exchange(self, line: bytes, timeout_s: float) -> float:
         """Send one sample; the seconds until the duty file has been written."""
         while self._duty_was_written(0.0):
             pass
         began_s = time.perf_counter()
         self.send(line)
-        self._duty_was_written(1.0)
+        self._duty_was_written(timeout_s)
         return time.perf_counter() - began_s
 
     def log(self) -> str:
@@ -110,6 +96,27 @@ class Rig:
         rejected = sum(count for name, count in counters.items() if name.startswith("rejected"))
         return int(self.sent - counters["samples"] + rejected)
 
+    def _start_daemon(self, stack: ExitStack, tables: dict[str, Any], port: str) -> None:
+        broker_port = free_port(0)
+        config = {**tables, "state_dir": str(self._folder)}
+        config["source"] = {
+            "driver": "serial",
+            "port": port,
+            **config.get("source", {}),
+        }
+        config["mqtt"] = {"port": broker_port, **config.get("mqtt", {})}
+        if "charger" in config:
+            chip = str(self._duty_file.parents[1])
+            config["charger"] = {"driver": "sysfs-pwm", "chip": chip, **config["charger"]}
+        (self._folder / "bmsd.toml").write_text(tomli_w.dumps(config))
+        self._broker = self._start(stack, sys.executable, "-m", "bmsd.demo.broker", broker_port)
+        self._daemon = self._start(stack, *BMSD, "run", "--config", self._folder / "bmsd.toml")
+        deadline_s = time.monotonic() + _START_S
+        while "connected to the MQTT broker" not in self.log():
+            if time.monotonic() > deadline_s or self._daemon.poll() is not None:
+                raise RuntimeError(f"the daemon did not start:\n{self.log()}")
+            time.sleep(0.1)
+
     def _duty_was_written(self, timeout_s: float) -> bool:
         ready, _, _ = select.select([self._duty_events], [], [], timeout_s)
         return bool(ready and os.read(self._duty_events, 4096))
@@ -130,7 +137,7 @@ class Rig:
 
 @contextmanager
 def running(**tables: Any) -> Iterator[Rig]:
-    """The keywords are tables of the configuration; the rig adds its own addresses."""
+    """The keywords are tables of the configuration. With none, the bare floor runs instead."""
     with ExitStack() as stack:
         yield Rig(Path(stack.enter_context(tempfile.TemporaryDirectory())), tables, stack)
 
