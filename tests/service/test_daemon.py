@@ -64,8 +64,9 @@ def test_the_topics_follow_the_battery_from_waiting_to_silence_to_a_clean_stop(
         wait_until(heard, "offline")
         assert "Traceback" not in daemon.log
     with Subscriber(broker.port, "bmsd/#") as late:
-        wait_for(lambda: len(late.messages) == 2)
-        assert late.texts(AVAILABILITY) == ["offline"]
+        wait_for(lambda: late.texts(AVAILABILITY) and late.texts("bmsd/shed/soc"))
+        assert {*late.texts(AVAILABILITY)} == {"offline"}
+        assert not late.texts(STATE)
         assert float(late.texts("bmsd/shed/soc")[0]) == pytest.approx(0.6, abs=0.03)
 
 
