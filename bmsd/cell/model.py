@@ -15,7 +15,6 @@ the side of their net charge, so they have a linear law that stops at ±1.
 
 import math
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
@@ -26,19 +25,6 @@ from bmsd.cell.tables import Tables, depletion_factor
 STEPS_PER_K = 10
 """Parameters are worked out, and kept, for each tenth of a kelvin."""
 MONTH_S = 30 * 86400
-
-
-class Parts(NamedTuple):
-    """Terminal voltage is `ocv_v + hysteresis_v + overpotential_v`. Shapes are (...)."""
-
-    ocv_v: Array
-    hysteresis_v: Array
-    overpotential_v: Array
-    """All that would fade in a rest: the branches' voltages and the effect of depletion."""
-    ocv_slope_v: Array
-    """The change of `ocv_v` with SOC; always above 0."""
-    jacobian: Array
-    """Of the terminal voltage: (..., n)."""
 
 
 class EscModel:
@@ -135,15 +121,6 @@ class EscModel:
         jacobian += values[..., : self._size]
         return voltage_v, jacobian
 
-    def parts(self, state: Array, drive: Drive) -> Parts:
-        """`linearise`, with the voltage taken apart."""
-        voltage_v, jacobian = self.linearise(state, drive)
-        values, slopes = self._look_up(state[..., 0], drive.temperature_c)
-        ocv_v, hysteresis_v = values[..., 0], values[..., self._size - 1] * state[..., -1]
-        return Parts(
-            ocv_v, hysteresis_v, voltage_v - ocv_v - hysteresis_v, slopes[..., 0], jacobian
-        )
-
     def elements(self, state: Array, drive: Drive) -> tuple[Array, Array]:
         """The tables' values and what multiplies each, (..., columns): they sum to the voltage.
 
@@ -177,7 +154,8 @@ class EscModel:
         current_a = -self.cell.capacity_ah
         state = self.rest_state(np.asarray(soc))
         state[..., 1:-1] = current_a * -np.expm1(-horizon_s / self.time_constants_s)
-        return self.parts(state, Drive(0.0, current_a, temperature_c)).overpotential_v / current_a
+        loaded_v = self.measure(state, Drive(0.0, current_a, temperature_c))
+        return (loaded_v - self.ocv_v(soc, temperature_c)) / current_a
 
     def _look_up(self, soc: Array, temperature_c: float) -> tuple[Array, Array]:
         return self._read(self._at_temperature(round(temperature_c * STEPS_PER_K))[0], soc)

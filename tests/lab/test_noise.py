@@ -31,7 +31,6 @@ def slow_discharge(seed, slow_v, white_v):
         voltage_v=3.3 * ones,
         error_v=slow_v * np.array(slow) + random.normal(0, white_v, STEPS),
         overpotential_v=-0.02 * ones,
-        ocv_slope_v=0.1 * ones,
         used=ones > 0,
     )
 

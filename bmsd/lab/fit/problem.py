@@ -7,7 +7,7 @@ from scipy.ndimage import uniform_filter1d
 
 from bmsd.cell.interface import Array
 from bmsd.cell.tables import arrhenius
-from bmsd.lab.fit.design import OCV_SOC, Layout, Model, Points, Rows, hysteresis_state, simulate
+from bmsd.lab.fit.design import Layout, Model, Points, Rows, hysteresis_state, simulate
 from bmsd.lab.fit.residual import LONGEST_STEP_S, Residual
 from bmsd.lab.fit.shape import Shape
 from bmsd.lab.fit.solve import Normal, Solver, normal_equations
@@ -175,14 +175,12 @@ def residual(
 ) -> Residual:
     """The errors on a track, where each step takes one of some models of the same shape."""
     points = simulate(track, capacity_ah, next(iter(models.values())).shape)
-    model_v, rest_v, slope_v = np.empty((3, len(track.soc)))
+    model_v, rest_v = np.empty((2, len(track.soc)))
     for key in np.unique(model_of).tolist():
         model, steps = models[key], np.flatnonzero(model_of == key)
-        some, knots = points.take(steps), model.layout.knots(OCV_SOC)
+        some = points.take(steps)
         model_v[steps] = model.voltage_v(some)
         rest_v[steps] = model.voltage_v(some._replace(c_rates=np.zeros_like(some.c_rates)))
-        slopes_v = np.diff(model.parameters[model.layout.ocv]) / np.diff(knots)
-        slope_v[steps] = slopes_v[knots[1:-1].searchsorted(some.soc)]
     return Residual(
         name=track.name,
         dt_s=track.dt_s,
@@ -192,6 +190,5 @@ def residual(
         voltage_v=track.voltage_v,
         error_v=track.voltage_v - model_v,
         overpotential_v=model_v - rest_v,
-        ocv_slope_v=slope_v,
         used=track.used,
     )

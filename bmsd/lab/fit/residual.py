@@ -25,7 +25,6 @@ class Residual:
     error_v: Array
     """Measured less modelled."""
     overpotential_v: Array
-    ocv_slope_v: Array
     used: NDArray[np.bool_]
     """False where the state is unknown, as just after a gap."""
 
