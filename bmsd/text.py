@@ -20,8 +20,8 @@ def marked_encoding(head: bytes) -> str | None:
     return next((name for mark, name in _MARKS if head.startswith(mark)), None)
 
 
-def read_text(path: Path, what: str, max_bytes: int) -> str:
-    """Read a whole file, with any line ends; `what` names its kind in errors."""
+def read_bytes(path: Path, what: str, max_bytes: int) -> bytes:
+    """Read a whole file; `what` names its kind in errors."""
     try:
         with path.open("rb") as file:
             raw = file.read(max_bytes + 1)
@@ -29,6 +29,12 @@ def read_text(path: Path, what: str, max_bytes: int) -> str:
         raise UserError(f"{path}: cannot read the {what}: {error.strerror}") from None
     if len(raw) > max_bytes:
         raise UserError(f"{path}: too large for a {what} (the limit is {max_bytes:,} bytes)")
+    return raw
+
+
+def read_text(path: Path, what: str, max_bytes: int) -> str:
+    """As `read_bytes`, decoded, and with any line ends."""
+    raw = read_bytes(path, what, max_bytes)
     try:
         text = raw.decode(marked_encoding(raw) or "utf-8")
     except UnicodeDecodeError as error:

@@ -16,7 +16,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from bmsd.errors import UserError
 from bmsd.sample import Sample
 from bmsd.settings import LocalPath, Settings, suggest
-from bmsd.text import marked_encoding
+from bmsd.text import marked_encoding, read_bytes
 from bmsd_drivers.channels import as_list, number
 from bmsd_drivers.joiner import Channel, Joiner, Slot
 
@@ -91,13 +91,7 @@ class CanMapping(Settings):
 
 
 def load_dbc(path: Path) -> Database:
-    try:
-        with path.open("rb") as file:
-            raw = file.read(_MAX_DBC_BYTES + 1)
-    except OSError as error:
-        raise UserError(f"{path}: cannot read the DBC file: {error.strerror}") from None
-    if len(raw) > _MAX_DBC_BYTES:
-        raise UserError(f"{path}: too large for a DBC file (the limit is {_MAX_DBC_BYTES:,} bytes)")
+    raw = read_bytes(path, "DBC file", _MAX_DBC_BYTES)
     if not raw.strip():
         raise UserError(f"{path}: the DBC file is empty")
     # Names are ASCII; only comments and the degree sign depend on the code page.
