@@ -94,8 +94,7 @@ def _at_a_kilohertz(duration_s: float) -> list[_Figure]:
 
 def _over_many_samples(count: int) -> list[_Figure]:
     """As fast as the daemon takes them; for the second half, the broker is frozen."""
-    plant = _plant(0.1, load=((0, 2.0), (50, -2.0)), repeat_s=100)
-    cycle = b"".join(sample_line(plant.step()) for _ in range(1000))
+    cycle = b"".join(cycle_lines())
     readings_mb = []
     with running(**_MONITOR) as rig:
         for share in (0.1, 0.5, 1.0):
@@ -111,6 +110,12 @@ def _over_many_samples(count: int) -> list[_Figure]:
             _Figure(f"{label}: the same at the end, broker frozen", end_mb / early_mb, 1.02),
             _Figure(f"{label}: samples lost", rig.stop_and_count_lost(), 0),
         ]
+
+
+def cycle_lines() -> list[bytes]:
+    """At 10 Hz, a discharge and a charge that end where they began, and so can be repeated."""
+    plant = _plant(0.1, load=((0, 2.0), (50, -2.0)), repeat_s=100)
+    return [sample_line(plant.step()) for _ in range(1000)]
 
 
 def _plant(period_s: float, **settings: Any) -> Plant:

@@ -99,11 +99,7 @@ class Rig:
     def _start_daemon(self, stack: ExitStack, tables: dict[str, Any], port: str) -> None:
         broker_port = free_port(0)
         config = {**tables, "state_dir": str(self._folder)}
-        config["source"] = {
-            "driver": "serial",
-            "port": port,
-            **config.get("source", {}),
-        }
+        config["source"] = {"driver": "serial", "port": port}
         config["mqtt"] = {"port": broker_port, **config.get("mqtt", {})}
         if "charger" in config:
             chip = str(self._duty_file.parents[1])

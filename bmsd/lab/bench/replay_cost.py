@@ -6,14 +6,9 @@ import tempfile
 import time
 from pathlib import Path
 
-from bmsd.cell.battery import Battery
-from bmsd.cell.file import load_cell
-from bmsd.lab.bench.daemon import CELL
-from bmsd.lab.bench.daemon_rig import BMSD, resident_mb, sample_line
+from bmsd.lab.bench.daemon import CELL, cycle_lines
+from bmsd.lab.bench.daemon_rig import BMSD, resident_mb
 from bmsd.lab.bench.suite import Options, Table
-from bmsd_drivers.simulator.plant import Plant, PlantSettings
-
-_CYCLE_ROWS = 1000
 
 
 def run(options: Options) -> list[Table]:
@@ -34,12 +29,10 @@ def run(options: Options) -> list[Table]:
 
 
 def _write_log(path: Path, rows: int) -> Path:
-    settings = PlantSettings(period_s=0.1, load=((0, 2.0), (50, -2.0)), repeat_s=100)
-    plant = Plant(Battery(load_cell(CELL)), settings)
-    cycle = [sample_line(plant.step()) for _ in range(_CYCLE_ROWS)]
+    cycle = cycle_lines()
     with path.open("wb") as file:
         file.write(b"time_s,current_a,voltage_v,temperature_c\n")
-        file.writelines(b"%.1f,%s" % (row / 10, cycle[row % _CYCLE_ROWS]) for row in range(rows))
+        file.writelines(b"%.1f,%s" % (row / 10, cycle[row % len(cycle)]) for row in range(rows))
     return path
 
 
