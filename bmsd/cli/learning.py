@@ -1,6 +1,5 @@
 """What `bmsd tune` and `bmsd train` share: logs of a known battery in, one file out."""
 
-import shlex
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -34,11 +33,6 @@ class Effort(Settings):
     particles: int = Field(2, ge=2, le=1000)
     seed: int = Field(ge=0)
     soc0: Fraction | None
-
-
-def as_typed() -> str:
-    """A file's name need not be valid UTF-8, but the file that records it must be."""
-    return shlex.join(["bmsd", *sys.argv[1:]]).encode(errors="replace").decode()
 
 
 def read_logs(

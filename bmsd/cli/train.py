@@ -33,6 +33,7 @@ def command(
     Example: bmsd train drive.csv --cell my-cell.toml --out my-cell.json
     """
     from bmsd.filters.network import write_networks
+    from bmsd.lab.command_line import as_typed
     from bmsd.lab.progress import progress_bar
     from bmsd.lab.train.networks import STAGES, group_by_temperature, train
 
@@ -46,7 +47,7 @@ def command(
         print(f"note: {note}", file=sys.stderr)
     with progress_bar("Training", STAGES * len(groups)) as advance:
         trained = train(groups, model, iterations=iterations, seed=seed, advance=advance)
-    labels = {"command": learning.as_typed(), "credit": credit}
+    labels = {"command": as_typed(), "credit": credit}
     write_networks(out, trained.model_copy(update=labels))
 
     print("Errors on held-out data, in SOC points:")

@@ -42,6 +42,7 @@ def command(
     Example: bmsd tune drive.csv --cell panasonic-18650pf --filter ekf --out ekf.toml
     """
     from bmsd.filters.tuning_file import Tuning, write_tuning
+    from bmsd.lab.command_line import as_typed
     from bmsd.lab.progress import progress_bar
     from bmsd.lab.tune.search import OBJECTIVES, search, trials, tunable_settings
 
@@ -58,9 +59,7 @@ def command(
     with progress_bar("Tuning", iterations) as advance:
         for best in islice(swarm, iterations):  # noqa: B007
             advance()
-    write_tuning(
-        out, Tuning(filter=filter_name, command=learning.as_typed(), settings=best.settings)
-    )
+    write_tuning(out, Tuning(filter=filter_name, command=as_typed(), settings=best.settings))
 
     print(f"{'':<20}{'default':>10}{'tuned':>10}")
     for name, value in best.settings.items():

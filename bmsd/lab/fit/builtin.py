@@ -3,7 +3,6 @@
 python -m bmsd.lab.fit.builtin [NAME]...
 """
 
-import sys
 from pathlib import Path
 
 from bmsd.cell.file import BUILTIN_DIR, cell_text
@@ -11,6 +10,7 @@ from bmsd.cell.parameters import Cell
 from bmsd.errors import UserError
 from bmsd.files import write_atomically
 from bmsd.lab.bench.suite import default_data_dir
+from bmsd.lab.command_line import rebuild_each
 from bmsd.lab.fit.datasets import DATASETS, PRESET_MEMBERS, build_preset, fit_dataset
 from bmsd.settings import suggest
 
@@ -41,16 +41,11 @@ def build(name: str, data_dir: Path) -> Cell:
     return fit_dataset(name, data_dir).cell.model_copy(update=labels)
 
 
-def main(names: list[str]) -> None:
-    for name in names or NAMES:
-        path = BUILTIN_DIR / f"{name}.toml"
-        write_atomically(path, cell_text(build(name, default_data_dir())))
-        print(path)
+def _rebuild(name: str) -> Path:
+    path = BUILTIN_DIR / f"{name}.toml"
+    write_atomically(path, cell_text(build(name, default_data_dir())))
+    return path
 
 
 if __name__ == "__main__":
-    try:
-        main(sys.argv[1:])
-    except UserError as error:
-        print(f"bmsd: {error}", file=sys.stderr)
-        sys.exit(2)
+    rebuild_each(_rebuild, NAMES)

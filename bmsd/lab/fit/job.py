@@ -1,6 +1,5 @@
 """What `bmsd fit` does: read, fit, write the cell file, and tell the user."""
 
-import shlex
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,6 +9,7 @@ from bmsd.cell.file import cell_text, load_cell
 from bmsd.cell.parameters import Cell
 from bmsd.errors import UserError
 from bmsd.files import write_atomically
+from bmsd.lab.command_line import as_typed
 from bmsd.lab.describe import Rows, aligned, describe
 from bmsd.lab.figure import new_figure, save_figure
 from bmsd.lab.fit.fitting import Fit, fit_cell
@@ -120,9 +120,7 @@ def _read(path: Path, options: LogOptions) -> Log:
 
 
 def _write(path: Path, cell: Cell) -> None:
-    # A name that is not valid UTF-8 must not make the file unwritable.
-    command = shlex.join(["bmsd", *sys.argv[1:]]).encode(errors="replace").decode()
-    write_atomically(path, cell_text(cell.model_copy(update={"command": command})))
+    write_atomically(path, cell_text(cell.model_copy(update={"command": as_typed()})))
 
 
 def _errors(fit: Fit) -> Rows:

@@ -3,7 +3,6 @@
 python -m bmsd.lab.train.builtin [NAME]...
 """
 
-import sys
 from pathlib import Path
 
 from bmsd.cell.battery import Battery
@@ -12,6 +11,7 @@ from bmsd.errors import UserError
 from bmsd.filters.network import BUILT_IN, NetworkFile, write_networks
 from bmsd.lab.bench.definitions import find_logs
 from bmsd.lab.bench.suite import default_data_dir
+from bmsd.lab.command_line import rebuild_each
 from bmsd.lab.fit.datasets import DATASETS
 from bmsd.lab.progress import progress_bar
 from bmsd.lab.referenced import read_referenced
@@ -41,16 +41,11 @@ def build(name: str, data_dir: Path) -> NetworkFile:
     return trained.model_copy(update={"command": command, "credit": DATASETS[name].credit})
 
 
-def main(names: list[str]) -> None:
-    for name in names or LOGS:
-        path = BUILT_IN / f"{name}.json"
-        write_networks(path, build(name, default_data_dir()))
-        print(path)
+def _rebuild(name: str) -> Path:
+    path = BUILT_IN / f"{name}.json"
+    write_networks(path, build(name, default_data_dir()))
+    return path
 
 
 if __name__ == "__main__":
-    try:
-        main(sys.argv[1:])
-    except UserError as error:
-        print(f"bmsd: {error}", file=sys.stderr)
-        sys.exit(2)
+    rebuild_each(_rebuild, LOGS)
