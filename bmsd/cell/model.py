@@ -14,7 +14,9 @@ the side of their net charge, so they have a linear law that stops at ±1.
 """
 
 import math
+from bisect import bisect_left
 from functools import lru_cache
+from operator import mul
 
 import numpy as np
 
@@ -33,10 +35,10 @@ class EscModel:
     def __init__(self, cell: Cell) -> None:
         self.cell = cell
         branches = cell.resistance.branches
-        self._branch_s = np.array([branch.time_constant_s for branch in branches])
-        lagging = np.flatnonzero(self._branch_s)
-        instant = np.flatnonzero(self._branch_s == 0)
-        self.time_constants_s: Array = self._branch_s[lagging]
+        branch_s = np.array([branch.time_constant_s for branch in branches])
+        lagging, instant = np.flatnonzero(branch_s), np.flatnonzero(branch_s == 0)
+        self.time_constants_s: Array = branch_s[lagging]
+        self._lags_s: list[float] = self.time_constants_s.tolist()
         names = (f"rc{number}_a" for number in range(1, len(lagging) + 1))
         self.state_names: tuple[str, ...] = ("soc", *names, "hysteresis")
         self._size = len(self.state_names)
@@ -52,12 +54,12 @@ class EscModel:
         self._diffusion_k = cell.resistance.diffusion_k
         self._tables = Tables(cell)
         self._segment_of = self._tables.soc.searchsorted
+        self._segment_ends: list[float] = self._tables.soc.tolist()
         self._soc_per_as = 1 / (3600 * cell.capacity_ah)
         self._leak_per_s = cell.self_discharge_per_month / MONTH_S
         self._hysteresis_soc = cell.ocv.hysteresis_soc
         self._is_linear = cell.ocv.hysteresis_law == "linear"
         self._at_temperature = lru_cache(64)(self._make_tables)
-        self._relaxation = lru_cache(16)(self._make_relaxation)
         self._last_step: tuple[Drive | None, tuple[Array, Array]] = (None, (np.empty(0),) * 2)
 
     def rest_state(self, soc: Array) -> Array:
@@ -71,15 +73,18 @@ class EscModel:
         if drive is last_drive:
             return terms
         dt_s, current_a, _ = drive
-        decay, rise = self._relaxation(dt_s)
-        decay, push = decay.copy(), rise * current_a
         moved_soc = current_a * dt_s * self._soc_per_as
+        decays, pushes = [1.0], [moved_soc - self._leak_per_s * dt_s]
+        for lag_s in self._lags_s:
+            rise = -math.expm1(-dt_s / lag_s)
+            decays.append(1 - rise)
+            pushes.append(rise * current_a)
         if self._is_linear:
-            push[-1] = moved_soc / self._hysteresis_soc
+            kept, pushed = 1.0, moved_soc / self._hysteresis_soc
         else:
-            decay[-1] = kept = math.exp(-abs(moved_soc) / self._hysteresis_soc)
-            push[-1] = math.copysign(1 - kept, current_a)
-        push[0] = moved_soc - self._leak_per_s * dt_s
+            kept = math.exp(-abs(moved_soc) / self._hysteresis_soc)
+            pushed = math.copysign(1 - kept, current_a)
+        decay, push = np.array([*decays, kept]), np.array([*pushes, pushed])
         decay.setflags(write=False)
         push.setflags(write=False)
         self._last_step = drive, (decay, push)
@@ -107,6 +112,18 @@ class EscModel:
         segments, to_surface = self._at_temperature(round(drive.temperature_c * STEPS_PER_K))
         values, _ = self._read(segments, state @ to_surface)
         voltage_v: Array = np.vecdot(values, self._inputs(state, drive.current_a))
+        return voltage_v
+
+    def measure_one(self, state: list[float], drive: Drive) -> float:
+        """`measure` for one state. A processor just woken takes far longer over NumPy's calls."""
+        _, current_a, temperature_c = drive
+        segments, to_surface = self._at_temperature(round(temperature_c * STEPS_PER_K))
+        soc = sum(map(mul, state, to_surface.tolist()))
+        levels, slopes = segments[:, bisect_left(self._segment_ends, soc)].tolist()
+        inputs = [1.0, *state[1:], *self._instant_inputs(current_a)]
+        for column, knee_a in self._bent:
+            inputs[column] = knee_a * math.asinh(state[column] / knee_a)
+        voltage_v: float = sum(map(mul, levels, inputs)) + soc * sum(map(mul, slopes, inputs))
         return voltage_v
 
     def linearise(self, state: Array, drive: Drive) -> tuple[Array, Array]:
@@ -171,11 +188,17 @@ class EscModel:
         inputs = np.empty((*state.shape[:-1], len(self._order)))
         inputs[..., : self._size] = state
         inputs[..., 0] = 1.0
-        for column, knee_a in enumerate(self._knees_a, self._size):
-            inputs[..., column] = knee_a * math.asinh(current_a / knee_a) if knee_a else current_a
+        for column, input_a in enumerate(self._instant_inputs(current_a), self._size):
+            inputs[..., column] = input_a
         for column, knee_a in self._bent:
             inputs[..., column] = knee_a * np.arcsinh(state[..., column] / knee_a)
         return inputs
+
+    def _instant_inputs(self, current_a: float) -> list[float]:
+        return [
+            knee_a * math.asinh(current_a / knee_a) if knee_a else current_a
+            for knee_a in self._knees_a
+        ]
 
     def _make_tables(self, temperature_steps: int) -> tuple[Array, Array]:
         """The segments, and the weights that turn a state into the surface's SOC."""
@@ -184,8 +207,3 @@ class EscModel:
         to_surface = self._depletion * depletion_factor(temperature_c, self._diffusion_k)
         to_surface[0] = 1.0
         return np.ascontiguousarray(segments.swapaxes(0, 1)), to_surface
-
-    def _make_relaxation(self, dt_s: float) -> tuple[Array, Array]:
-        rise = np.zeros(self._size)
-        rise[1:-1] = -np.expm1(-dt_s / self.time_constants_s)
-        return 1 - rise, rise

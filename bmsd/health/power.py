@@ -36,11 +36,11 @@ def bearable_current_a(
     soc = min(max(condition.soc + 2 * direction * condition.soc_sigma, lowest), highest)
     limit_v = cell.max_v if direction > 0 else cell.min_v
     rested = model.rest_state(np.array(soc))
-    rested_v = float(model.ocv_v(soc, temperature_c))
+    rested_v = model.measure_one(rested.tolist(), Drive(0.0, 0.0, temperature_c))
 
     def swing_v(duration_s: float, current_a: float) -> float:
         step = Drive(duration_s, current_a, temperature_c)
-        return scale * (float(model.measure(model.propagate(rested, step), step)) - rested_v)
+        return scale * (model.measure_one(model.propagate(rested, step).tolist(), step) - rested_v)
 
     # Polarisation in this direction stays, and polarisation in the other is not counted on.
     unloaded_v = condition.voltage_v - swing_v(0.0, drive.current_a)

@@ -135,6 +135,7 @@ class PackEstimator:
         self._batch = batch
         self._started = False
         self._belief = None
+        self._checked_covariance: Array | None = None
         self._last_cells_v = np.zeros(batch)
         self._capacities_ah = np.full(batch, self._battery.cell.capacity_ah)
         self._capacities_age_s = math.inf
@@ -183,10 +184,14 @@ class PackEstimator:
     def _read_filter(self, was_reset: bool = False) -> Belief:
         """Raises ValueError where the filter has failed."""
         state, covariance = self.filter.state, self.filter.covariance
-        predicted_v = float(self.filter.predicted_voltage_v.sum())
+        predicted_v = sum(self.filter.predicted_voltage_v.tolist())
         # One sum finds a NaN or an infinity anywhere.
-        if not math.isfinite(state.sum() + covariance.sum() + predicted_v):
+        total = predicted_v + (sum(state.tolist()[0]) if self._batch == 1 else state.sum())
+        if covariance is not self._checked_covariance:
+            total += covariance.sum()
+        if not math.isfinite(total):
             raise ValueError("the filter's state is not finite")
+        self._checked_covariance = covariance
         names = self.filter.state_names
         if self._batch == 1:
             soc, sigma = state.item(0), math.sqrt(covariance.item(0))

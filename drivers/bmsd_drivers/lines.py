@@ -20,7 +20,6 @@ _TIME_UNITS_S = {"time_s": 1.0, "time_ms": 1e-3, "time_us": 1e-6}
 _PLAIN_FIELDS = ("current_a", "voltage_v", "supply_v", "skip", *_TIME_UNITS_S)
 _TEMPERATURE = re.compile(r"temperature\d{0,2}_c")
 _CELL = re.compile(r"cell(\d{1,3})_v")
-_LINE_END = re.compile(rb"[\r\n]")
 _CHECKSUM = re.compile(rb"(.*)\*([0-9A-Fa-f]{2})", re.DOTALL)
 # What firmware prints for a sensor that gave no reading.
 _NO_READING = frozenset({"", "nan", "-nan", "inf", "-inf", "ovf", "none", "null", "---", "n/a"})
@@ -104,7 +103,7 @@ class LineDecoder:
         self._held: tuple[int, Values] | None = None
 
     def feed(self, data: bytes, now_s: float | None) -> list[Sample]:
-        *lines, rest = _LINE_END.split(self._pending + data)
+        *lines, rest = (self._pending + data).replace(b"\r", b"\n").split(b"\n")
         # One byte past the limit is enough to refuse the line when it ends.
         self._pending = rest[: MAX_LINE_BYTES + 1]
         rows = [values for line in lines for values in self._read(line)]
@@ -143,7 +142,7 @@ class LineDecoder:
     def _checked_text(self, line: bytes) -> str:
         if len(line) > MAX_LINE_BYTES:
             raise ValueError(f"is longer than {MAX_LINE_BYTES} bytes")
-        if match := _CHECKSUM.fullmatch(line.rstrip()):
+        if b"*" in line and (match := _CHECKSUM.fullmatch(line.rstrip())):
             line = match[1]
             if checksum(line) != int(match[2], 16):
                 raise ValueError("has a wrong checksum")

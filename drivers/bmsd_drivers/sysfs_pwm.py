@@ -37,6 +37,7 @@ class SysfsPwm:
         self._settings = settings
         self._period_ns = round(1e9 / settings.frequency_hz)
         self._duty_file: Path | None = None
+        self._duty_ns = 0
 
     def open(self) -> None:
         channel = self._find_channel()
@@ -56,7 +57,11 @@ class SysfsPwm:
     def write(self, duty: float) -> None:
         if self._duty_file is None:
             raise OSError(errno.EBADF, "the PWM channel is not open")
-        _put(self._duty_file, round(duty * self._period_ns) if 0 <= duty <= 1 else 0)
+        duty_ns = round(duty * self._period_ns) if 0 <= duty <= 1 else 0
+        _put(
+            self._duty_file, duty_ns, cut=not duty_ns or len(str(duty_ns)) < len(str(self._duty_ns))
+        )
+        self._duty_ns = duty_ns
 
     def close(self) -> None:
         """The channel stays enabled, because the level of a disabled one is not defined."""
@@ -112,13 +117,14 @@ def _get(path: Path) -> str:
     return path.read_text().strip()
 
 
-def _put(path: Path, value: int | str) -> None:
-    """One write, to a file that must exist."""
+def _put(path: Path, value: int | str, cut: bool = True) -> None:
+    """One write, to a file that must exist. `cut` is needed where it may hold a longer value."""
     descriptor = os.open(path, os.O_WRONLY)
     try:
         length = os.write(descriptor, f"{value}\n".encode())
         # Only an ordinary file needs cutting; done last, its reader never finds it empty.
-        with suppress(OSError):
-            os.ftruncate(descriptor, length)
+        if cut:
+            with suppress(OSError):
+                os.ftruncate(descriptor, length)
     finally:
         os.close(descriptor)

@@ -41,6 +41,16 @@ def after(model, soc, *drives):
     return state
 
 
+@every_cell
+@given(st.floats(-0.3, 1.3), st.floats(-5, 5), st.floats(-5, 5), st.floats(-50, 70))
+def test_one_state_in_plain_floats_has_the_voltage_of_the_batch(name, soc, before_c, now_c, temp_c):
+    model, capacity_ah = MODELS[name], CELLS[name].capacity_ah
+    state = after(model, soc, (30, before_c * capacity_ah, temp_c))
+    drive = Drive(0, now_c * capacity_ah, temp_c)
+    expected_v = model.measure(state, drive)
+    assert model.measure_one(state.tolist(), drive) == pytest.approx(expected_v, abs=1e-9)
+
+
 def test_a_current_step_gives_the_closed_form_voltage():
     model = EscModel(plain_cell())
     state = after(model, 0.8, (180, -2, 25))

@@ -21,7 +21,7 @@ def kernel_checks(monkeypatch):
     """Refuse what drivers/pwm/core.c refuses, and a pin that is made active."""
     put = sysfs_pwm._put
 
-    def checked_put(path, value):
+    def checked_put(path, value, **how):
         state = {name: text.strip() for name, text in values(path.parent).items()}
         was_enabled, state[path.name] = state["enable"] == "1", str(value)
         if not 0 < int(state["period"]) >= int(state["duty_cycle"]):
@@ -31,7 +31,7 @@ def kernel_checks(monkeypatch):
         assert (state["enable"], state["polarity"]) != ("1", "inversed")
         if path.name == "enable" and value:
             assert state["duty_cycle"] == "0"
-        put(path, value)
+        put(path, value, **how)
 
     monkeypatch.setattr(sysfs_pwm, "_put", checked_put)
 
@@ -65,6 +65,15 @@ def test_what_is_not_a_duty_is_written_as_0(tmp_path, duty):
     output.write(0.5)
     output.write(duty)
     assert values(channel)["duty_cycle"] == "0\n"
+
+
+def test_a_duty_leaves_nothing_of_a_longer_one_in_an_ordinary_file(tmp_path):
+    channel = make_channel(make_chip(tmp_path))
+    output = SysfsPwmSettings(chip=channel.parent).create(None)
+    output.open()
+    for duty_ns in (20000, 12345, 999, 1000, 7, 0, 40000):
+        output.write(duty_ns / 40000)
+        assert values(channel)["duty_cycle"] == f"{duty_ns}\n"
 
 
 def test_a_new_channel_is_exported_and_waited_for(tmp_path, monkeypatch):

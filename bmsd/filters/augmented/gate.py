@@ -52,7 +52,8 @@ class Gate:
         outlook = window.look_ahead(model, drive)
         residual_v = measured_v - outlook.predicted_v
         surprise_v = self._surprise_v(residual_v)
-        if surprise_v.max() > LEAST_WILD_V and (wild := self._wild(outlook, measured_v)).any():
+        is_suspect = max(surprise_v.tolist()) > LEAST_WILD_V
+        if is_suspect and (wild := self._wild(outlook, measured_v)).any():
             self.wild_in_a_row += 1
             self.wild_s += drive.dt_s
             if self.wild_in_a_row <= PATIENCE or self.wild_s <= PATIENCE_S:

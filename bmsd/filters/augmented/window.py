@@ -91,7 +91,10 @@ class Window:
         drive = Drive(drive.dt_s, drive.current_a - self.offset_a, drive.temperature_c)
         decay, push = model.step_terms(drive)
         state = model.limit(self.state * decay + push * self.push_gain)
-        model_v = model.measure(state, drive)
+        if len(state) == 1:
+            model_v = np.array([model.measure_one(state.tolist()[0], drive)])
+        else:
+            model_v = model.measure(state, drive)
         predicted_v = self.voltage_gain * model_v + self.voltage_level_v
         return Outlook(drive, decay, push, state, model_v, predicted_v)
 
