@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import logging
+import time
 from collections import Counter, deque
 
 import aiomqtt
@@ -18,6 +19,9 @@ log = logging.getLogger(__name__)
 
 _MAX_QUEUED_STATES = 1000
 _MAX_QUEUED_COMMANDS = 32
+# A sample in this last share of the interval is published at once. The work then follows a step,
+# where a timer would wake the processor again and could be in the way of the next sample.
+_EARLY_SHARE = 0.15
 
 
 class MqttPublisher:
@@ -38,6 +42,7 @@ class MqttPublisher:
         self._queue: deque[Entry] = deque(maxlen=1 if settings.interval_s else _MAX_QUEUED_STATES)
         self._news = asyncio.Event()
         self._urgent_news = asyncio.Event()
+        self._due_s = 0.0
         self._stopping = False
         self._counters: Counter[str] = Counter()
         board.listeners.append(self._take_note)
@@ -77,7 +82,10 @@ class MqttPublisher:
             if len(self._queue) == _MAX_QUEUED_STATES:
                 self._counters["dropped_states"] += 1
             self._queue.append(self._board.latest)
-        self._wake(urgent)
+        self._wake(urgent or self._is_due())
+
+    def _is_due(self) -> bool:
+        return time.monotonic() >= self._due_s - _EARLY_SHARE * self._settings.interval_s
 
     def _wake(self, urgent: bool) -> None:
         self._news.set()
@@ -105,6 +113,9 @@ class MqttPublisher:
         while not listener.done():
             self._news.clear()
             self._urgent_news.clear()
+            # What goes out early counts as on time, so that the mean rate holds.
+            last_s = max(time.monotonic(), self._due_s if self._is_due() else 0.0)
+            self._due_s = last_s + self._settings.interval_s
             stopping = self._stopping
             if self._home_assistant and self._discovery_is_due:
                 self._discovery_is_due = False
@@ -121,7 +132,7 @@ class MqttPublisher:
                 return
             if self._settings.interval_s:
                 with contextlib.suppress(TimeoutError):
-                    async with asyncio.timeout(self._settings.interval_s):
+                    async with asyncio.timeout(self._due_s - time.monotonic()):
                         await self._urgent_news.wait()
             await self._news.wait()
         listener.result()

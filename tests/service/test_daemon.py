@@ -163,6 +163,15 @@ def test_steps_of_the_wall_clock_change_nothing_but_the_label(tmp_path, rig, bro
     assert first["soc"] - last["soc"] == pytest.approx(elapsed_s / 3600, rel=0.01)
 
 
+def test_fast_samples_are_published_no_more_often_than_the_interval(tmp_path, broker):
+    with SerialRig(tmp_path, f"0.0,{rest_v(0.6):.4f},25.0", rate_hz=500) as rig:
+        config = serial_config(rig.port, broker.port, mqtt="interval_s = 0.1")
+        with Subscriber(broker.port) as heard, Daemon(tmp_path, config):
+            wait_for(lambda: len(heard.texts(STATE)) > 25)
+            times_s = [state["sample_time_s"] for state in heard.documents(STATE)]
+    assert times_s[25] - times_s[5] > 1.8
+
+
 def test_a_blocked_standard_error_does_not_block_the_caller():
     script = """
 import logging
