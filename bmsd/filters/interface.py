@@ -55,6 +55,8 @@ class Filter(Protocol):
 
         Known names: `capacity_ah`, `resistance_ohm`, `current_offset_a`, their uncertainties
         `capacity_sigma_ah`, `resistance_sigma_ohm`, `current_offset_sigma_a`, and `outliers`.
+        A filter whose resistance is not that of the present SOC and temperature adds
+        `resistance_factor`, the cell's over the model's.
         """
 
     def save(self) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """The figures that people act on. They are worked out when published, not on every sample."""
 
 from collections.abc import Mapping
+from statistics import fmean
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict
@@ -33,7 +34,7 @@ class Health(BaseModel):
     soh_sigma: float | None
     """Its standard deviation."""
     resistance_ohm: float | None
-    """Series resistance at the present SOC and temperature."""
+    """From `augmented`, over 1 s at 50% SOC and 25 °C; from other filters, as it is now."""
     resistance_sigma_ohm: float | None
     """Its standard deviation."""
     current_offset_a: float | None
@@ -84,21 +85,19 @@ class HealthAssessor:
             sigmas = np.array([estimate.soc_sigma])
 
         def mean(name: str, scale: float) -> float | None:
-            return scale * float(learned[name].mean()) if name in learned else None
+            return scale * fmean(learned[name].tolist()) if name in learned else None
 
-        capacities_ah = np.broadcast_to(
-            learned.get("capacity_ah", battery.cell.capacity_ah), socs.shape
-        )
+        capacities_ah = np.zeros(len(socs)) + learned.get("capacity_ah", battery.cell.capacity_ah)
         pack = pack_soc(socs, sigmas, capacities_ah)
         usable_ah = pack.capacity_ah * battery.parallel
         remaining_ah = pack.soc * usable_ah
-        capacity_ah = float(capacities_ah.min()) * battery.parallel
+        capacity_ah = min(capacities_ah.tolist()) * battery.parallel
         capacity_sigma_ah = mean("capacity_sigma_ah", battery.parallel)
         offset_a = mean("current_offset_a", battery.parallel)
         flow_a = meter.mean_current_a - (offset_a or 0.0)
         idle_a = _IDLE_C_RATE * battery.capacity_ah
-        swept_socs = socs.mean() - socs[pack.weakest_cell] * _ENERGY_POINTS
-        mean_ocv_v = float(np.mean(self._model.ocv_v(swept_socs, drive.temperature_c)))
+        swept_socs = fmean(socs.tolist()) - socs[pack.weakest_cell] * _ENERGY_POINTS
+        mean_ocv_v = fmean(self._model.ocv_v(swept_socs, drive.temperature_c).tolist())
 
         def bearable_a(cell_index: int, direction: int, limit_a: float) -> float:
             soc = float(socs[cell_index])
@@ -132,8 +131,11 @@ class HealthAssessor:
         )
 
     def _resistance_scale(self, soc: float, drive: Drive, learned: Mapping[str, Array]) -> float:
-        if "resistance_ohm" not in learned:
-            return 1.0
-        modelled_ohm = float(self._model.resistance_ohm(soc, drive.temperature_c, 0.0))
+        factors = learned.get("resistance_factor")
+        if factors is None:
+            if "resistance_ohm" not in learned:
+                return 1.0
+            modelled_ohm = self._model.resistance_ohm(soc, drive.temperature_c, 0.0)
+            factors = learned["resistance_ohm"] / modelled_ohm
         # A limit should err low: a learned resistance may raise the modelled one, not cut it.
-        return max(float(learned["resistance_ohm"].max()) / modelled_ohm, 1.0)
+        return max([1.0, *factors.tolist()])

@@ -1,8 +1,12 @@
 import numpy as np
 import pytest
 
+from bmsd.cell.battery import Battery
+from bmsd.charging.settings import ProtectionSettings
 from bmsd.health.pack import pack_soc
-from tests.service.rigs import CELL, pipeline, run, simulate
+from bmsd.service.estimator import Estimation
+from bmsd.service.pipeline import Pipeline
+from tests.service.rigs import CELL, MODEL, pipeline, run, simulate
 
 
 def health_after(soc, currents_a, **pack):
@@ -54,6 +58,24 @@ def test_the_ten_second_limits_come_near_the_voltage_limit_but_do_not_pass_it(so
     limit_v = CELL.max_v if direction > 0 else CELL.min_v
     used = (samples[-1].voltage_v - samples[0].voltage_v) / (limit_v - samples[0].voltage_v)
     assert 0.3 < used <= 1.0
+
+
+@pytest.mark.parametrize("temperature_c", [0.0, 25.0, 45.0])
+def test_a_learned_resistance_lowers_the_limits_at_any_temperature(temperature_c):
+    unlimited = ProtectionSettings(max_discharge_a=100)
+
+    def limit_a(name, wiring_share):
+        currents_a = ([0.0] * 5 + [-2.0] * 5) * 60 + [0.0] * 60
+        samples, _ = simulate(0.3, currents_a, temperature_c=temperature_c)
+        ohm = wiring_share * float(MODEL.resistance_ohm(0.2, temperature_c, 1.0))
+        monitor = Pipeline(Battery(CELL), Estimation.named(name), protection=unlimited)
+        monitor.set_soc(0.3)
+        run(monitor, [s._replace(voltage_v=s.voltage_v + ohm * s.current_a) for s in samples])
+        return monitor.health().max_discharge_a
+
+    sound_a = limit_a("augmented", 0.0)
+    assert sound_a == pytest.approx(limit_a("ekf", 0.0), rel=0.1)
+    assert limit_a("augmented", 0.5) < 0.85 * sound_a
 
 
 @pytest.mark.parametrize(

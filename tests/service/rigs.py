@@ -22,17 +22,17 @@ def rest_v(soc):
     return float(MODEL.ocv_v(soc, 25.0))
 
 
-def simulate(socs, currents_a, dt_s=1.0, start_s=0.0, with_cells=False):
+def simulate(socs, currents_a, dt_s=1.0, start_s=0.0, with_cells=False, temperature_c=25.0):
     """Samples of cells in series, and the true SOC of each at the end."""
     state = MODEL.rest_state(np.atleast_1d(np.array(socs, dtype=float)))
     samples = []
     for index, current_a in enumerate(currents_a):
-        drive = Drive(dt_s, float(current_a), 25.0)
+        drive = Drive(dt_s, float(current_a), temperature_c)
         state = MODEL.propagate(state, drive)
         cells_v = MODEL.measure(state, drive)
         cells = tuple(cells_v.tolist()) if with_cells else ()
         time_s = start_s + index * dt_s
-        samples.append(Sample(time_s, drive.current_a, float(cells_v.sum()), 25.0, cells))
+        samples.append(Sample(time_s, drive.current_a, float(cells_v.sum()), temperature_c, cells))
     return samples, state[:, 0]
 
 

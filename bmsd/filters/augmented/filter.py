@@ -107,6 +107,7 @@ class AugmentedFilter:
             "capacity_sigma_ah": capacity_ah * sigma[GAIN] / (1 + mean[GAIN]),
             "resistance_ohm": self._model_ohm * (1 + mean[OHMIC]),
             "resistance_sigma_ohm": self._model_ohm * sigma[OHMIC],
+            "resistance_factor": 1 + mean[OHMIC],
             "current_offset_a": mean[OFFSET],
             "current_offset_sigma_a": sigma[OFFSET],
             "outliers": self._gate.outliers,
