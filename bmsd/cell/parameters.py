@@ -111,6 +111,8 @@ class Coverage(Settings):
     """The lowest and the highest."""
     c_rate: tuple[float, float]
     """The strongest discharge, as a negative number, and the strongest charge."""
+    sustained_c_rate: float | None = Field(None, ge=0)
+    """The root mean square over a minute, up to which 90% of the logs' charge passed."""
 
 
 class Cell(Settings):

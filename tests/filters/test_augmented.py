@@ -143,18 +143,41 @@ def test_a_sensor_that_reads_zero_at_rest_is_trusted_more():
     assert quiet.learned(name) < 0.6 * noisy.learned(name)
 
 
-def test_a_tapered_charge_marks_a_full_cell_whatever_the_filter_believed():
+def charged_to_full(soc, believed_soc):
     plant = built_in(NMC)
-    rig = Rig(built_in("nmc", 2.9), 0.5, plant)
-    rig.filter.set_soc(np.array([0.4]), 0.005)
+    rig = Rig(built_in("nmc", 2.9), soc, plant)
+    rig.filter.set_soc(np.array([believed_soc]), 0.002)
     c_rate = 0.5
     while c_rate > 0.02:
         rig.run(10, c_rate)
         held_v = rig.plant.measure(rig.truth, Drive(0.0, c_rate * 2.9, 25.0))[0]
         c_rate *= 0.97 if held_v > plant.max_v else 1.0
     rig.run(600, 0.0)
+    return rig
+
+
+def test_a_tapered_charge_marks_a_full_cell_whatever_the_filter_believed():
+    rig = charged_to_full(0.5, believed_soc=0.4)
     assert rig.filter.state[0, 0] > 0.985
     assert rig.sigma < 0.01
+
+
+def test_charge_counted_past_full_does_not_delay_the_next_discharge():
+    rig = charged_to_full(0.95, believed_soc=0.975)
+    rig.run(360, -0.5)
+    assert rig.filter.state[0, 0] == pytest.approx(0.95, abs=0.005)
+
+
+def test_a_load_beyond_the_fitted_ones_leaves_more_doubt():
+    def sigma(sustained_c_rate):
+        cell = built_in(NMC)
+        coverage = cell.coverage.model_copy(update={"sustained_c_rate": sustained_c_rate})
+        rig = Rig(cell.model_copy(update={"coverage": coverage}), 0.8)
+        rig.read(600, -1.0)
+        rig.filter.start(*rig.read(0.0, -1.0), None)
+        return rig.run(600, -1.0)[1][-1]
+
+    assert sigma(1.5) == sigma(None) < 0.9 * sigma(0.5)
 
 
 @pytest.mark.parametrize(("wild_c", "wild_v"), [(0, 0.8), (0, -3.0), (-15, 0), (15, 0)])

@@ -13,6 +13,9 @@ from bmsd.lab.bench.definitions import Trial, find_logs, load_campaign, load_sce
 from bmsd.lab.bench.scenarios import Track, load_recording, run_trial, score
 from bmsd.lab.bench.suite import SUITES, Table, find_suite
 from bmsd.lab.fit.datasets import fit_dataset
+from bmsd.lab.fit.fitting import fit_cell
+from bmsd.lab.fit.request import Request
+from bmsd.logs.reader import read_log
 from bmsd.service.estimator import Estimation
 from tests.support import run_bmsd
 
@@ -49,6 +52,15 @@ def test_the_default_filter_meets_its_target_with_an_honest_band(
     result = score([run_trial(Estimation.named(), cell, log, trial) for trial in trials])
     assert result.error < most_points
     assert result.coverage > (0.75 if scenario == "D" else 0.9)
+
+
+def test_a_cell_fitted_in_the_warm_keeps_an_honest_band_in_the_cold(data_dir):
+    warm = [f"{PANASONIC}/25degC/fit/*{name}*" for name in ("Cycle_1", "C20")]
+    cell = fit_cell(map(read_log, find_logs(data_dir, warm)), Request(capacity_ah=2.9)).cell
+    cold = find_logs(data_dir, [f"{PANASONIC}/n10degC/fit/*{name}*" for name in ("Cycle_1", "HWF")])
+    start = Trial(start_fraction=0.2)
+    logs = [load_recording(path, 2.9) for path in cold]
+    assert score([run_trial(Estimation.named(), cell, log, start) for log in logs]).coverage > 0.8
 
 
 def test_a_real_charge_is_tracked_to_full(data_dir):

@@ -45,8 +45,8 @@ SKEW_S = 0.7
 """How far apart a sample's current and voltage may have been read."""
 SHIFT_PER_SOC_DRAWN = 0.2
 """SOC is counted from full, so the curves of all cells meet there and part only slowly."""
-DOUBLING_K = 6.0
-"""This far beyond the fitted temperatures, the errors under load are twice as large."""
+DOUBLING_K, DOUBLING_LOAD, LEAST_SUSTAINED_C = 6.0, 1.25, 0.25
+"""This far beyond the fitted temperatures, or at this times the fitted load, errors double."""
 
 RESPONSE_SAMPLES, RESPONSE_C, RESPONSE_CORRELATION = 5, 0.05, 0.8
 RESPONSE_ERRORS = 5.0
@@ -83,6 +83,10 @@ class Evidence:
         self._slow[1 : len(time_constants_s) + 1] = time_constants_s >= SLOW_BRANCH_S
         self._fast[1:] = 1 - self._slow[1:]
         self._fast[len(time_constants_s) + 1] = 0.0
+        # This picks, from the model's states, the current in the slowest branch.
+        self._slowest = np.zeros(len(model.state_names))
+        if len(time_constants_s):
+            self._slowest[BRANCHES.start + time_constants_s.argmax()] = 1.0
         self._white_variance = (
             WHITE_V**2 + (WHITE_SHARE_OF_OCV_ERROR * self._noise.slow_voltage_v) ** 2
         )
@@ -125,18 +129,20 @@ class Evidence:
         # One growth for all hypotheses, or those far from empty would win by their narrower claims.
         surface_soc = (span.mean_state @ to_surface)[:, None]
         growth = load_error_growth(noise.near_empty_factor, surface_soc, temperature_c)
-        growth *= self._beyond_the_fit(temperature_c)
+        beyond = self._beyond_the_fit(span)
+        # Beyond the fit, each branch errs in its own way. How polarisation swings with the load
+        # then says little about its level, so the added doubt in the level lingers instead.
+        swing_v = polarisation_v - (values @ self._slow) * (state @ self._slowest)
         jacobian = to_place * (rise_v / sigma)[..., None]
         jacobian[..., OHMIC], jacobian[..., POLARISATION] = ohmic_v, polarisation_v
         jacobian[..., VOLTAGE_OFFSET] = 1.0
         jacobian[..., OCV_ERROR] = rest_error_v(
             noise.slow_voltage_v, noise.near_full_v, span.mean_state[:, :1]
         )
-        jacobian[..., OHMIC_ERROR] = noise.resistance_fraction * growth * ohmic_v
-        jacobian[..., POLARISATION_ERROR] = noise.polarisation_fraction * growth * polarisation_v
-        jacobian[..., LINGERING_ERROR] = (
-            noise.polarisation_fraction * growth * experience.activity_v[:, None]
-        )
+        jacobian[..., OHMIC_ERROR] = noise.resistance_fraction * growth * (1 + beyond) * ohmic_v
+        slow_share = noise.polarisation_fraction * growth
+        jacobian[..., POLARISATION_ERROR] = slow_share * (polarisation_v + beyond * swing_v)
+        jacobian[..., LINGERING_ERROR] = slow_share * (1 + beyond) * experience.activity_v[:, None]
         expected_v = model_v + np.vecdot(jacobian[..., OHMIC:], mean[..., OHMIC:])
         jacobian[..., 1:OFFSET] += values[..., 1 : len(shown)] * shown[1:]
         jacobian[..., OFFSET] = -(values[..., len(shown) :].sum(axis=-1))
@@ -202,18 +208,25 @@ class Evidence:
             return
         innovation = 1 - FULL_TAIL_H * c_rate - mixture.mean[..., SOC]
         variance = diagonals(mixture.covariance)[..., SOC]
-        # A hypothesis that is sure of another SOC has miscounted.
-        needed = (innovation / 3) ** 2 - FULL_SIGMA**2
+        # A hypothesis that is sure of another SOC has miscounted, and one past full surely has.
+        needed = np.where(innovation < 0, innovation**2, (innovation / 3) ** 2 - FULL_SIGMA**2)
         variance[full] = np.maximum(variance, needed)[full]
         # The tail lasts for many windows but is one piece of evidence.
         news = full[:, None] & (variance > FULL_SIGMA**2)
         mixture.correct(_only(mixture, SOC, news.astype(float)), innovation, FULL_SIGMA**2)
 
-    def _beyond_the_fit(self, temperature_c: float) -> float:
-        if self._cell.coverage is None:
-            return 1.0
-        lowest_c, highest_c = self._cell.coverage.temperature_c
-        return 1 + max(lowest_c - temperature_c, temperature_c - highest_c, 0.0) / DOUBLING_K
+    def _beyond_the_fit(self, span: Span) -> float:
+        """What the errors under load gain, as a share of their size within the fitted logs."""
+        coverage, (_, current_a, temperature_c) = self._cell.coverage, span.drive
+        if coverage is None:
+            return 0.0
+        lowest_c, highest_c = coverage.temperature_c
+        gained = max(lowest_c - temperature_c, temperature_c - highest_c, 0.0) / DOUBLING_K
+        if coverage.sustained_c_rate is not None:
+            fitted_a = max(coverage.sustained_c_rate, LEAST_SUSTAINED_C) * self._cell.capacity_ah
+            load = math.hypot(current_a, span.current_swing_a) / fitted_a
+            gained += math.log(max(load, 1.0), DOUBLING_LOAD)
+        return gained
 
 
 def _only(mixture: Mixture, state: int, slope: Array) -> Array:

@@ -1,14 +1,14 @@
 """From logs to a cell."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from bmsd.cell.interface import Array
 from bmsd.cell.parameters import Cell, Chemistry, Coverage, Ocv
 from bmsd.cell.thermal import Thermal
 from bmsd.errors import UserError
+from bmsd.lab.fit.coverage import find_coverage
 from bmsd.lab.fit.design import Model
 from bmsd.lab.fit.doubt import with_doubt
 from bmsd.lab.fit.heat import fit_thermal
@@ -53,7 +53,7 @@ def fit_cell(logs: Iterable[Log], request: Request) -> Fit:
         problem.reweigh(problem.solve())
     held_out = problem.held_out()
     model = problem.solve()
-    ocv, coverage = model.ocv(), _coverage(tracks, capacity_ah)
+    ocv, coverage = model.ocv(), find_coverage(tracks, capacity_ah)
     _check_errors(held_out)
     _check_curve(ocv, limits.chemistry, coverage)
 
@@ -124,15 +124,3 @@ def _check_errors(held_out: Sequence[Residual]) -> None:
                 f"{run.name}: the model misses this log by {error_v * 1000:.0f} mV; check that all "
                 "logs are of one kind of cell, and --positive-current"
             )
-
-
-def _coverage(tracks: Sequence[Track], capacity_ah: float) -> Coverage:
-    def extent(values_of: Callable[[Track], Array], digits: int) -> tuple[float, float]:
-        values = np.concatenate([values_of(track) for track in tracks])
-        return round(float(values.min()), digits) + 0.0, round(float(values.max()), digits) + 0.0
-
-    return Coverage(
-        soc=extent(lambda track: track.soc.clip(0, 1), 2),
-        temperature_c=extent(lambda track: track.temperature_c, 0),
-        c_rate=extent(lambda track: track.current_a / capacity_ah, 2),
-    )
