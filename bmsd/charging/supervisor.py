@@ -8,6 +8,7 @@ from bmsd.cell.battery import Battery
 from bmsd.charging.charger import Charger, SavedCharger
 from bmsd.charging.describe import describe
 from bmsd.charging.limits import battery_limits, charge_limits
+from bmsd.charging.profile import Progress
 from bmsd.charging.protection import Protection
 from bmsd.charging.reading import LONGEST_STEP_S, Reading, read
 from bmsd.charging.rules import battery_rules, charger_rules
@@ -114,6 +115,13 @@ class Supervisor:
             self._charger.restore(state.charger)
             self._protection.restore(state.latched)
         self._decide()
+
+    def inherit(self, saved: Mapping[str, Any]) -> None:
+        """As `restore`, where the battery's description has changed: the charge starts anew."""
+        state = _Saved.model_validate(saved).model_dump()
+        if state["charger"]:
+            state["charger"]["progress"] = vars(Progress())
+        self.restore(state)
 
     def current_limits_a(self, sample: Sample) -> tuple[float, float]:
         """The charge and the discharge current, both positive, that the battery may take now."""

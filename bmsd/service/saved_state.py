@@ -10,11 +10,13 @@ VERSION = 1
 
 
 class UnfitStateError(ValueError):
-    def __init__(self, cause: object, *, is_sound: bool = False) -> None:
-        super().__init__(cause)
-        self.is_sound = is_sound
-        """Nothing is wrong with the state, but it is another battery's."""
-        self.verdict = "mismatched" if is_sound else "damaged"
+    verdict = "damaged"
+
+
+class MismatchedStateError(UnfitStateError):
+    """Nothing is wrong with the state, but it describes another battery."""
+
+    verdict = "mismatched"
 
 
 def save_pipeline(pipeline: Pipeline) -> dict[str, Any]:
@@ -31,13 +33,21 @@ def restore_pipeline(pipeline: Pipeline, saved: Mapping[str, Any]) -> bool:
             )
         for key, value in _identity(pipeline.battery).items():
             if (theirs := saved["battery"][key]) != value:
-                raise UnfitStateError(f"its {key} is {theirs}, not {value}", is_sound=True)
+                raise MismatchedStateError(f"its {key} is {theirs}, not {value}")
         return pipeline.restore(saved["pipeline"])
     except UnfitStateError:
         raise
     # Damage can surface as any error at all.
     except Exception as error:
         raise UnfitStateError("an entry is missing or wrong") from error
+
+
+def inherit_safeguards(pipeline: Pipeline, saved: Mapping[str, Any]) -> None:
+    """From a mismatched state: a refitted cell must not clear a fault or switch a charger on."""
+    try:
+        pipeline.supervisor.inherit(saved["pipeline"]["supervisor"])
+    except (KeyError, TypeError, ValueError):
+        pipeline.supervisor.distrust_history()
 
 
 def _identity(battery: Battery) -> dict[str, str | float]:

@@ -1,5 +1,6 @@
 """The file that carries estimates, latched faults and counters across a restart."""
 
+import contextlib
 import fcntl
 import itertools
 import json
@@ -14,7 +15,13 @@ from bmsd.files import replacing
 from bmsd.service.clock import Moment
 from bmsd.service.config import Config
 from bmsd.service.pipeline import Pipeline
-from bmsd.service.saved_state import UnfitStateError, restore_pipeline, save_pipeline
+from bmsd.service.saved_state import (
+    MismatchedStateError,
+    UnfitStateError,
+    inherit_safeguards,
+    restore_pipeline,
+    save_pipeline,
+)
 
 log = logging.getLogger(__name__)
 
@@ -74,9 +81,9 @@ class StateFile:
             except (FileNotFoundError, NotADirectoryError):
                 pass
             except OSError as error:
-                return self._start_without(UnfitStateError(error.strerror))
+                return self._start_without_damaged(UnfitStateError(error.strerror))
             except UnfitStateError as error:
-                return self._start_without(error)
+                return self._start_without_damaged(error)
         return Resumed(config.new_pipeline(), None)
 
     def contents(self, pipeline: Pipeline, last_sample: Moment | None) -> dict[str, Any]:
@@ -99,7 +106,11 @@ class StateFile:
         except (ValueError, RecursionError) as error:
             raise UnfitStateError(f"not valid JSON: {error}") from None
         pipeline = self._config.new_pipeline()
-        whole = restore_pipeline(pipeline, values)
+        try:
+            whole = restore_pipeline(pipeline, values)
+        except MismatchedStateError as error:
+            inherit_safeguards(pipeline, values)
+            return self._start_anew(pipeline, error)
         try:
             last_sample = _Timing.model_validate(values).last_sample
         except ValidationError:
@@ -107,12 +118,18 @@ class StateFile:
         log.info("resumed from %s%s", self.path, "" if whole else "; the new filter keeps the SOC")
         return Resumed(pipeline, last_sample)
 
-    def _start_without(self, cause: UnfitStateError) -> Resumed:
+    def _start_without_damaged(self, cause: UnfitStateError) -> Resumed:
         """Whatever is wrong with the file, the battery still has to be watched."""
-        self._set_aside(cause.verdict, cause)
         pipeline = self._config.new_pipeline()
-        if not cause.is_sound:
-            pipeline.supervisor.distrust_history()
+        pipeline.supervisor.distrust_history()
+        return self._start_anew(pipeline, cause)
+
+    def _start_anew(self, pipeline: Pipeline, cause: UnfitStateError) -> Resumed:
+        self._set_aside(cause.verdict, cause)
+        # Now, or a kill before the first save would lift what holds the charger back.
+        # The saver reports a disk that fails.
+        with contextlib.suppress(OSError):
+            self.write(self.contents(pipeline, None))
         return Resumed(pipeline, None)
 
     def _set_aside(self, verdict: str, cause: Exception) -> None:

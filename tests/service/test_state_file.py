@@ -18,10 +18,13 @@ from tests.service.rigs import rest_v, run, serial_config
 from tests.support import wait_for
 
 RESTING = Sample(0.0, 0.0, rest_v(0.6), 25.0)
+CHARGER = "[charger]\ndriver = 'serial'\nsupply_v = 12\ncurrent_a = 1.0"
+NEW_CAPACITY = "capacity_ah = 2.5"
 
 
-def state_file(folder, battery_keys=""):
-    text = serial_config("tty").replace("[battery]", f"state_dir = '.'\n[battery]\n{battery_keys}")
+def state_file(folder, battery_keys="", extra=""):
+    text = serial_config("tty", extra=extra)
+    text = text.replace("[battery]", f"state_dir = '.'\n[battery]\n{battery_keys}")
     (folder / "bmsd.toml").write_text(text)
     return StateFile(load_config(folder / "bmsd.toml"))
 
@@ -63,8 +66,9 @@ def test_a_damaged_file_is_set_aside_unchanged(tmp_path, damage, caplog):
     resumed = file.resume()
     assert resumed.pipeline.counters() == {}
     assert (tmp_path / "shed.json.damaged-1").read_bytes() == damaged
-    assert not file.path.exists()
     assert "is damaged" in caplog.text
+    file.resume()
+    assert not (tmp_path / "shed.json.damaged-2").exists()
 
 
 def test_a_second_damaged_file_does_not_replace_the_first(tmp_path):
@@ -80,6 +84,43 @@ def test_the_state_of_another_battery_is_set_aside(tmp_path, caplog):
     assert state_file(tmp_path, "series = 4").resume().last_sample is None
     assert (tmp_path / "shed.json.mismatched-1").exists()
     assert "its series is 1, not 4" in caplog.text
+
+
+def saved_after_overheating(folder):
+    file = state_file(folder, extra=CHARGER)
+    pipeline = file.resume().pipeline
+    run(pipeline, [RESTING._replace(time_s=second) for second in range(20)])
+    run(pipeline, [RESTING._replace(time_s=20 + second, temperature_c=70) for second in range(6)])
+    pipeline.supervisor.set_soc_target(0.7)
+    pipeline.supervisor.set_enabled(False)
+    file.write(file.contents(pipeline, now()))
+    return file
+
+
+@pytest.mark.parametrize("first_start", [CHARGER, ""], ids=["charging", "monitoring"])
+def test_a_new_capacity_keeps_latched_faults_and_commands(tmp_path, first_start):
+    old = json.loads(saved_after_overheating(tmp_path).path.read_text())
+    assert old["pipeline"]["supervisor"]["charger"]["progress"]["step"] != "waiting"
+    # This start is killed before it saves anything.
+    state_file(tmp_path, NEW_CAPACITY, first_start).resume()
+    pipeline = state_file(tmp_path, NEW_CAPACITY, CHARGER).resume().pipeline
+    assert json.loads((tmp_path / "shed.json.mismatched-1").read_text()) == old
+    assert pipeline.counters() == {}
+    assert pipeline.supervisor.save()["charger"]["progress"]["step"] == "waiting"
+    control = pipeline.step(RESTING).control
+    assert control.faults == ("too_hot",)
+    assert (control.charger.enabled, control.charger.soc_target) == (False, 0.7)
+    assert "history_lost" not in control.warnings
+
+
+@pytest.mark.parametrize("battery_keys", ["", NEW_CAPACITY])
+def test_unreadable_faults_halve_the_current_even_after_an_early_kill(tmp_path, battery_keys):
+    path = saved_after_overheating(tmp_path).path
+    path.write_bytes(edited(lambda values: values["pipeline"].pop("supervisor"))(path.read_bytes()))
+    for _ in range(2):
+        control = state_file(tmp_path, battery_keys, CHARGER).resume().pipeline.supervisor.control
+        assert "history_lost" in control.warnings
+        assert control.charger.current_limit_a == 0.5
 
 
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
