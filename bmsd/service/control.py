@@ -45,6 +45,8 @@ class ControlLoop:
         self._rejection_logged_at_s = -_REJECTION_LOG_SPACING_S + time.monotonic()
         self._crash: asyncio.Future[NoReturn] = asyncio.get_running_loop().create_future()
         self.after_command: Callable[[], None] = lambda: None
+        # A fault that outlasted the restart is why the charger stays off, so say it again.
+        _log_changes(Control(), board.control)
 
     def on_sample(self, sample: Sample) -> None:
         if self._stopped:

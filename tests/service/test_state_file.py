@@ -15,7 +15,7 @@ from bmsd.service.clock import Moment, now
 from bmsd.service.config import load_config
 from bmsd.service.state_file import StateFile
 from tests.service.rigs import rest_v, run, serial_config
-from tests.support import wait_for
+from tests.support import Daemon, wait_for
 
 RESTING = Sample(0.0, 0.0, rest_v(0.6), 25.0)
 CHARGER = "[charger]\ndriver = 'serial'\nsupply_v = 12\ncurrent_a = 1.0"
@@ -111,6 +111,13 @@ def test_a_new_capacity_keeps_latched_faults_and_commands(tmp_path, first_start)
     assert control.faults == ("too_hot",)
     assert (control.charger.enabled, control.charger.soc_target) == (False, 0.7)
     assert "history_lost" not in control.warnings
+
+
+def test_the_daemon_logs_a_fault_that_outlasted_the_restart(tmp_path):
+    saved_after_overheating(tmp_path)
+    with Daemon(tmp_path, (tmp_path / "bmsd.toml").read_text()) as daemon:
+        daemon.wait_for_log("watches 'shed'")
+        assert daemon.log.count("fault: too_hot") == 1
 
 
 @pytest.mark.parametrize("battery_keys", ["", NEW_CAPACITY])
