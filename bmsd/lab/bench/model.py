@@ -1,9 +1,5 @@
 """The cell model: its open-loop voltage error, the cost of a fit, and Wang et al.'s circuit."""
 
-import os
-import subprocess
-import sys
-import time
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -12,8 +8,8 @@ import numpy as np
 
 from bmsd.cell.file import load_cell
 from bmsd.cell.model import EscModel
-from bmsd.errors import UserError
 from bmsd.lab.bench.batched import drives
+from bmsd.lab.bench.command_cost import command_cost
 from bmsd.lab.bench.definitions import find_logs
 from bmsd.lab.bench.scenarios import Recording, load_recording
 from bmsd.lab.bench.suite import Options, Table
@@ -68,23 +64,12 @@ def cost_table(options: Options) -> Table:
     rows = []
     for name in ("a123-18650",) if options.quick else (PANASONIC, "a123-18650"):
         paths = dataset_logs(name, options.data_dir)
-        wall_s, cpu_s, peak_mb = _time_fit(paths, DATASETS[name].request.capacity_ah)
-        rows.append([f"`{name}`", str(len(paths)), *(f"{x:.0f}" for x in (wall_s, cpu_s, peak_mb))])
+        capacity = f"--capacity-ah={DATASETS[name].request.capacity_ah}"
+        with TemporaryDirectory() as folder:
+            cost = command_cost("fit", *map(str, paths), capacity, f"--out={folder}/cell.toml")
+        rows.append([f"`{name}`", str(len(paths)), *(f"{figure:.0f}" for figure in cost)])
     columns = ["Cell", "Logs", "Time (s)", "CPU time (s)", "Peak memory (MB)"]
     return Table("model-fit-cost", "`bmsd fit` on all of a cell's fit/ logs", columns, rows)
-
-
-def _time_fit(paths: list[Path], capacity_ah: float) -> tuple[float, float, float]:
-    with TemporaryDirectory() as folder:
-        command = [sys.executable, "-m", "bmsd", "fit"]
-        command += [*map(str, paths), f"--capacity-ah={capacity_ah}", f"--out={folder}/cell.toml"]
-        start_s = time.monotonic()
-        with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE) as fit:
-            messages = fit.stderr.read().decode() if fit.stderr else ""
-            _, status, usage = os.wait4(fit.pid, 0)
-    if status:
-        raise UserError(f"bmsd fit failed: {messages.strip().rpartition(os.linesep)[2]}")
-    return time.monotonic() - start_s, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
 
 
 def impedance_table(data_dir: Path) -> Table:
