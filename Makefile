@@ -17,7 +17,7 @@ lint: .venv/.dev
 
 # After a change to a settings model or to the state message.
 reference: .venv/.dev
-	$(BIN)/python -m bmsd.lab.reference docs
+	$(BIN)/python -m tools.reference docs
 
 # Needs the real recordings in BMSD_DATA. Rewrites the tables in docs/.
 bench: .venv/.dev

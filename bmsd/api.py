@@ -11,14 +11,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bmsd.cell.interface import Array
+from bmsd.daemon.config import BatterySettings, EstimatorSettings
 from bmsd.errors import UserError
 from bmsd.health.report import Health
 from bmsd.logs.sign import Evidence
+from bmsd.pipeline.estimator import ASSUMED_TEMPERATURE_C
+from bmsd.pipeline.saved_state import UnfitStateError, restore_pipeline, save_pipeline
+from bmsd.pipeline.step import Pipeline
 from bmsd.sample import Sample
-from bmsd.service.config import BatterySettings, EstimatorSettings
-from bmsd.service.estimator import ASSUMED_TEMPERATURE_C
-from bmsd.service.pipeline import Pipeline
-from bmsd.service.saved_state import UnfitStateError, restore_pipeline, save_pipeline
 from bmsd.settings import split_keys, validate
 
 _DATES_REMEDY = "convert dates and durations to seconds"

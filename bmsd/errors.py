@@ -3,3 +3,8 @@
 
 class UserError(ValueError):
     """Bad input. The message names the place, the cause and the remedy; commands exit with 2."""
+
+
+def require(condition: bool, message: str) -> None:
+    if not condition:
+        raise UserError(message)

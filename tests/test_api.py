@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import bmsd
-from tests.service.rigs import simulate
+from tests.daemon.rigs import simulate
 from tests.support import ROOT, run_bmsd
 
 CELL = "panasonic-18650pf"

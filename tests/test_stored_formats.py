@@ -7,9 +7,9 @@ import shutil
 
 import pytest
 
+from bmsd.daemon.config import parse_config
+from bmsd.daemon.state.file import StateFile
 from bmsd.logs.reader import open_log
-from bmsd.service.config import parse_config
-from bmsd.service.state_file import StateFile
 from tests.support import ROOT
 
 VERSION_1 = ROOT / "tests" / "stored" / "v1"

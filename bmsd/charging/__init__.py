@@ -1,1 +1,1 @@
-"""Charge profiles, the duty regulator and protection."""
+"""Charge profiles and the duty regulator."""

@@ -6,12 +6,12 @@ from pydantic import Field
 
 from bmsd.charging.limits import SURGE, ChargeLimits
 from bmsd.charging.profile import Profile, Progress, SavedProgress
-from bmsd.charging.reading import Reading
 from bmsd.charging.regulator import Regulator
 from bmsd.charging.sensor_check import SensorCheck
 from bmsd.charging.status import ChargerStatus
 from bmsd.errors import UserError
 from bmsd.estimate import Estimate
+from bmsd.protection.reading import Reading
 from bmsd.settings import Settings
 
 CUT_ABOVE_LIMIT_V = 0.015

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from bmsd.charging.limits import ChargeLimits
-from bmsd.charging.rules import Rule
+from bmsd.protection.rules import Rule
 
 
 def describe(limits: ChargeLimits | None, rules: Iterable[Rule]) -> list[tuple[str, str]]:

@@ -1,21 +1,18 @@
-"""Every limit in force: the settings, filled in from the battery and checked against each other."""
+"""The charger's limits: the settings, filled in from the battery and checked against each other."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from bmsd.cell.battery import Battery
-from bmsd.charging.settings import ChargerSettings, ProtectionSettings
-from bmsd.errors import UserError
+from bmsd.charging.settings import ChargerSettings
+from bmsd.errors import require
+from bmsd.protection.limits import BatteryLimits
 
 DIODE_V = 0.7
 """The most that the converter's freewheel diode drops."""
 SURGE = 1.5
 """A current this many times `current_a` cuts the duty at once."""
-COLD_DERATING_K = 10.0
-HOT_DERATING_K = 5.0
-_LEAST_DERATED_SHARE = 0.2
 _HIGHEST_C_RATE = 5.0
-_TRIP_ABOVE_MAX_V = 0.05
 # The best power cells have about this resistance for each ampere-hour.
 _LEAST_CELL_OHM_AH = 0.02
 # Converter and wires. Those for a high current are thicker.
@@ -24,46 +21,15 @@ _LEAST_WIRING_DROP_V = 0.06
 
 
 class _Chemistry(NamedTuple):
-    dead_v: float
     precharge_v: float
     taper_v: float
-    pulse_c_rate: float
-    pulse_above_max_v: float
-    """What a short pulse of braking current may add to a full cell."""
 
 
 _CHEMISTRIES = {
-    "nmc": _Chemistry(2.0, 3.0, taper_v=0.02, pulse_c_rate=10, pulse_above_max_v=0.05),
+    "nmc": _Chemistry(3.0, taper_v=0.02),
     # LFP's voltage shoots up at the end of a charge, so its current must fall earlier.
-    "lfp": _Chemistry(1.5, 2.5, taper_v=0.08, pulse_c_rate=20, pulse_above_max_v=0.15),
+    "lfp": _Chemistry(2.5, taper_v=0.08),
 }
-
-
-@dataclass(frozen=True)
-class BatteryLimits:
-    series: int
-    capacity_ah: float
-    max_cell_v: float
-    trip_above_max_v: float
-    min_cell_v: float
-    dead_cell_v: float
-    """Below this a cell may be damaged, and is not charged at all."""
-    max_charge_a: float
-    max_discharge_a: float
-    max_temperature_c: float
-    min_charge_temperature_c: float
-    max_charge_temperature_c: float
-    stuck_s: float
-
-    def derating(self, coldest_c: float, hottest_c: float) -> float:
-        """The share of the charge current that these temperatures allow; 1 if they are NaN."""
-        room = min(
-            (coldest_c - self.min_charge_temperature_c) / COLD_DERATING_K,
-            (self.max_charge_temperature_c - hottest_c) / HOT_DERATING_K,
-        )
-        if room < 0:
-            return 0.0
-        return _LEAST_DERATED_SHARE + (1 - _LEAST_DERATED_SHARE) * room if room < 1 else 1.0
 
 
 @dataclass(frozen=True)
@@ -85,54 +51,6 @@ class ChargeLimits:
     def lowest_supply_v(self, battery_v: float) -> float:
         """Below this the converter cannot reach the battery's voltage."""
         return (battery_v + DIODE_V) / self.settings.max_duty - DIODE_V
-
-
-def battery_limits(
-    battery: Battery, charger: ChargerSettings | None, protection: ProtectionSettings
-) -> BatteryLimits:
-    cell, chemistry = battery.cell, _CHEMISTRIES[battery.cell.chemistry]
-    pulse_a = chemistry.pulse_c_rate * battery.capacity_ah
-    max_charge_a, trip_above_max_v = pulse_a, chemistry.pulse_above_max_v
-    if charger and not charger.other_chargers:
-        max_charge_a, trip_above_max_v = SURGE * charger.current_a, _TRIP_ABOVE_MAX_V
-    limits = BatteryLimits(
-        series=battery.series,
-        capacity_ah=battery.capacity_ah,
-        max_cell_v=protection.max_cell_v or cell.max_v,
-        trip_above_max_v=trip_above_max_v,
-        min_cell_v=protection.min_cell_v or cell.min_v,
-        dead_cell_v=min(chemistry.dead_v, 0.8 * cell.min_v),
-        max_charge_a=protection.max_charge_a or max_charge_a,
-        max_discharge_a=protection.max_discharge_a or pulse_a,
-        max_temperature_c=protection.max_temperature_c,
-        min_charge_temperature_c=protection.min_charge_temperature_c,
-        max_charge_temperature_c=protection.max_charge_temperature_c
-        or min(45.0, protection.max_temperature_c),
-        stuck_s=protection.stuck_s,
-    )
-    _require(
-        limits.max_cell_v <= cell.max_v,
-        f"[protection] max_cell_v: above the cell's own {cell.max_v:g} V; lower it",
-    )
-    _require(
-        limits.min_cell_v >= cell.min_v,
-        f"[protection] min_cell_v: below the cell's own {cell.min_v:g} V; raise it",
-    )
-    _require(
-        limits.min_cell_v < limits.max_cell_v,
-        f"[protection] min_cell_v ({limits.min_cell_v:g} V) must be below"
-        f" max_cell_v ({limits.max_cell_v:g} V)",
-    )
-    _require(
-        limits.max_charge_temperature_c <= limits.max_temperature_c,
-        "[protection] max_charge_temperature_c: above max_temperature_c; lower it",
-    )
-    _require(
-        limits.min_charge_temperature_c + 10 <= limits.max_charge_temperature_c,
-        "[protection] min_charge_temperature_c must be at least 10 K below"
-        f" max_charge_temperature_c ({limits.max_charge_temperature_c:g} °C)",
-    )
-    return limits
 
 
 def charge_limits(
@@ -159,7 +77,7 @@ def charge_limits(
     )
     _check_voltages(limits)
     _check_currents(limits)
-    _require(
+    require(
         charger.restart_drop < charger.soc_target,
         "[charger] restart_drop: not below soc_target, so no charge would ever restart; lower it",
     )
@@ -169,19 +87,19 @@ def charge_limits(
 def _check_voltages(limits: ChargeLimits) -> None:
     series, voltage_v = limits.battery.series, limits.voltage_v
     highest_v = limits.battery.max_cell_v * series
-    _require(
+    require(
         voltage_v <= highest_v + 1e-9,
         f"[charger] voltage_v: {voltage_v:g} V is above the {highest_v:g} V that"
         f" {series} cell(s) in series allow; lower it",
     )
     lowest_v = max(limits.precharge_cell_v + 0.3, limits.battery.min_cell_v) * series
-    _require(
+    require(
         voltage_v > lowest_v,
         f"[charger] voltage_v: {voltage_v:g} V would leave {series} cell(s) in series empty;"
         f" give the whole pack's voltage, above {lowest_v:g} V",
     )
     needed_v = limits.lowest_supply_v(voltage_v)
-    _require(
+    require(
         limits.settings.supply_v >= needed_v,
         f"[charger] supply_v: a buck converter cannot make {voltage_v:g} V from"
         f" {limits.settings.supply_v:g} V; use a supply above {needed_v:.1f} V",
@@ -190,12 +108,12 @@ def _check_voltages(limits: ChargeLimits) -> None:
 
 def _check_currents(limits: ChargeLimits) -> None:
     current_a, battery = limits.settings.current_a, limits.battery
-    _require(
+    require(
         current_a <= _HIGHEST_C_RATE * battery.capacity_ah,
         f"[charger] current_a: {current_a:g} A is over {_HIGHEST_C_RATE:g} C for"
         f" {battery.capacity_ah:g} Ah; check its unit, the capacity and the parallel count",
     )
-    _require(
+    require(
         1.2 * current_a <= battery.max_charge_a + 1e-9,
         f"[charger] current_a: {current_a:g} A leaves no room below [protection] max_charge_a;"
         f" lower it to {battery.max_charge_a / 1.2:.3g} A",
@@ -205,13 +123,8 @@ def _check_currents(limits: ChargeLimits) -> None:
         ("precharge_current_a", limits.precharge_current_a, current_a),
         ("current_floor_a", limits.current_floor_a, current_a / 2),
     ):
-        _require(
+        require(
             value_a <= most_a,
             f"[charger] {key}: too high for a current_a of {current_a:g} A;"
             f" lower it to {most_a:g} A",
         )
-
-
-def _require(condition: bool, message: str) -> None:
-    if not condition:
-        raise UserError(message)

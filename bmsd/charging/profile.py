@@ -7,8 +7,8 @@ from typing import Literal
 from pydantic import Field
 
 from bmsd.charging.limits import SURGE, ChargeLimits
-from bmsd.charging.reading import Reading
 from bmsd.estimate import Estimate
+from bmsd.protection.reading import Reading
 from bmsd.settings import Settings
 
 STAGE_SHARES = (1.0, 0.5, 0.4, 0.3, 0.2)

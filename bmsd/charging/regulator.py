@@ -12,7 +12,7 @@ rises faster than the lowest resistance allows.
 import math
 
 from bmsd.charging.limits import DIODE_V, ChargeLimits
-from bmsd.charging.reading import Reading
+from bmsd.protection.reading import Reading
 
 # Faster samples are averaged, so one tuning serves 1 to 100 a second.
 _SHORTEST_TICK_S = 0.085

@@ -9,7 +9,7 @@ import math
 from collections import deque
 
 from bmsd.charging.limits import ChargeLimits
-from bmsd.charging.reading import Reading
+from bmsd.protection.reading import Reading
 
 _REST_S = 0.5
 _REST_SAMPLES = 3

@@ -7,15 +7,18 @@ from typing import Any
 from bmsd.cell.battery import Battery
 from bmsd.charging.charger import Charger, SavedCharger
 from bmsd.charging.describe import describe
-from bmsd.charging.limits import battery_limits, charge_limits
+from bmsd.charging.limits import SURGE, charge_limits
 from bmsd.charging.profile import Progress
-from bmsd.charging.protection import Protection
-from bmsd.charging.reading import LONGEST_STEP_S, Reading, read
-from bmsd.charging.rules import battery_rules, charger_rules
-from bmsd.charging.settings import ChargerSettings, ProtectionSettings
+from bmsd.charging.rules import charger_rules
+from bmsd.charging.settings import ChargerSettings
 from bmsd.charging.status import Control
 from bmsd.errors import UserError
 from bmsd.estimate import Estimate
+from bmsd.protection.limits import battery_limits
+from bmsd.protection.monitor import Protection
+from bmsd.protection.reading import LONGEST_STEP_S, Reading, read
+from bmsd.protection.rules import battery_rules
+from bmsd.protection.settings import ProtectionSettings
 from bmsd.sample import Sample
 from bmsd.settings import Settings
 
@@ -33,7 +36,8 @@ class Supervisor:
     def __init__(
         self, battery: Battery, charger: ChargerSettings | None, protection: ProtectionSettings
     ) -> None:
-        self._limits = battery_limits(battery, charger, protection)
+        surge_a = SURGE * charger.current_a if charger and not charger.other_chargers else None
+        self._limits = battery_limits(battery, protection, surge_a)
         self.rules = battery_rules(self._limits)
         self._charger = None
         if charger:

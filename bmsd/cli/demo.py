@@ -21,8 +21,8 @@ def command(
 
     import uvloop
 
+    from bmsd.daemon.journal import background_logging
     from bmsd.demo.show import run_demo
-    from bmsd.service.journal import background_logging
 
     with background_logging(logging.ERROR):
         uvloop.run(run_demo(speed, keep_running))

@@ -3,6 +3,7 @@
 import io
 import os
 import sys
+from collections.abc import Iterable
 from importlib import import_module
 from typing import Annotated, NoReturn
 
@@ -11,20 +12,20 @@ import typer
 from bmsd.errors import UserError
 from bmsd.version import __version__
 
-# Each is the function `command` in the module of its name.
-COMMANDS = (
-    "demo",
-    "init",
-    "check",
-    "run",
-    "safe-off",
-    "replay",
-    "cells",
-    "fit",
-    "tune",
-    "train",
-    "bench",
-)
+# Each is the function `command` in its module.
+COMMANDS = {
+    "demo": "bmsd.cli.demo",
+    "init": "bmsd.cli.service.init",
+    "check": "bmsd.cli.service.check",
+    "run": "bmsd.cli.service.run",
+    "safe-off": "bmsd.cli.service.safe_off",
+    "replay": "bmsd.cli.replay",
+    "cells": "bmsd.cli.cells",
+    "fit": "bmsd.cli.lab.fit",
+    "tune": "bmsd.cli.lab.tune",
+    "train": "bmsd.cli.lab.train",
+    "bench": "bmsd.cli.lab.bench",
+}
 
 
 def _print_version(wanted: bool) -> None:
@@ -45,7 +46,7 @@ def _root(
     """
 
 
-def build_app(names: tuple[str, ...] = COMMANDS) -> typer.Typer:
+def build_app(names: Iterable[str] = COMMANDS) -> typer.Typer:
     app = typer.Typer(
         callback=_root,
         no_args_is_help=True,
@@ -54,7 +55,7 @@ def build_app(names: tuple[str, ...] = COMMANDS) -> typer.Typer:
         rich_markup_mode=None,
     )
     for name in names:
-        app.command(name)(import_module(f"bmsd.cli.{name.replace('-', '_')}").command)
+        app.command(name)(import_module(COMMANDS[name]).command)
     return app
 
 

@@ -76,12 +76,12 @@ def command(
 
     from bmsd.cli.options import from_flags
     from bmsd.cli.outputs import check_outputs
+    from bmsd.daemon.config import BatterySettings, EstimatorSettings
     from bmsd.driver import find_source
-    from bmsd.lab.replay.doubts import doubt
-    from bmsd.lab.replay.player import STANDARD_OUTPUT, Playback, play
-    from bmsd.lab.replay.summary import summarise
-    from bmsd.service.config import BatterySettings, EstimatorSettings
-    from bmsd.service.pipeline import Pipeline
+    from bmsd.pipeline.step import Pipeline
+    from bmsd.replay.doubts import doubt
+    from bmsd.replay.player import STANDARD_OUTPUT, Playback, play
+    from bmsd.replay.summary import summarise
 
     # Opened by its name, a redirected standard output would be replaced, or mixed with the summary.
     out = STANDARD_OUTPUT if out == Path("/dev/stdout") else out

@@ -9,10 +9,10 @@ from typing import Any
 
 import aiomqtt
 
+from bmsd.daemon.assembly import Daemon
 from bmsd.demo import story
 from bmsd.demo.broker import HOST, embedded_broker, free_port
 from bmsd.publish.topics import OFFLINE, Topics
-from bmsd.service.daemon import Daemon
 from bmsd_drivers.simulator import Simulator
 
 _HEADING = "  time  current  voltage  SOC ± 2σ, %   duty  phase"

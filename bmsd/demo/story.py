@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
+from bmsd.daemon.config import Config, parse_config
 from bmsd.demo.broker import HOST
-from bmsd.service.config import Config, parse_config
 
 NAME = "demo"
 TRUE_SOC = 0.9

@@ -1,1 +1,1 @@
-"""SOC estimators, one file for each family."""
+"""SOC estimators: the default one, and the papers' in `kalman` and `learned`."""

@@ -1,1 +1,1 @@
-"""Offline work: fit, tune, train, bench and plots."""
+"""Offline work on logs: fit, tune and train."""

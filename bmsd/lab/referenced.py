@@ -10,9 +10,9 @@ from bmsd.cell.battery import Battery
 from bmsd.cell.interface import Array, Drive
 from bmsd.errors import UserError
 from bmsd.filters.interface import Filter
-from bmsd.lab.fit.anchor import anchor
-from bmsd.lab.fit.limits import Limits
-from bmsd.lab.fit.track import make_track
+from bmsd.lab.fit.tracks.anchor import anchor
+from bmsd.lab.fit.tracks.limits import Limits
+from bmsd.lab.fit.tracks.track import make_track
 from bmsd.logs.options import LogOptions
 from bmsd.logs.reader import read_log
 

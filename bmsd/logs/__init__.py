@@ -1,1 +1,1 @@
-"""Log readers and the recorder."""
+"""Log readers: `formats` turns files into tables, and the rest turns tables into samples."""

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bmsd.logs.layout import Layout
+from bmsd.logs.columns.layout import Layout
 from bmsd.logs.log import Floats
 from bmsd.logs.notes import Notes
 

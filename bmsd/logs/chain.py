@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from bmsd.errors import UserError
-from bmsd.gaps import REMEMBERED_STEPS, GapDetector
 from bmsd.logs.blocks import Block
+from bmsd.logs.formats.recording import file_number, recorded_files
 from bmsd.logs.log import Floats
 from bmsd.logs.options import LogOptions
-from bmsd.logs.recording import file_number, recorded_files
 from bmsd.logs.stream import Stream
+from bmsd.pipeline.gaps import REMEMBERED_STEPS, GapDetector
 
 
 class _End(NamedTuple):

@@ -9,16 +9,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bmsd.logs.blocks import Block, look_ahead, size, take
-from bmsd.logs.formats import open_raw
-from bmsd.logs.headings import STEP_CLOCK_RANK
+from bmsd.logs.columns.headings import STEP_CLOCK_RANK
+from bmsd.logs.columns.table import MAX_ROWS_WITHOUT_DATA
+from bmsd.logs.columns.units import Units
+from bmsd.logs.formats.detect import open_raw
+from bmsd.logs.formats.recording import FORMAT_VERSION
 from bmsd.logs.log import Floats
 from bmsd.logs.notes import Notes
 from bmsd.logs.options import LogOptions
-from bmsd.logs.recording import FORMAT_VERSION
 from bmsd.logs.sign import orient
-from bmsd.logs.table import MAX_ROWS_WITHOUT_DATA
 from bmsd.logs.timeline import Timeline, is_unsorted, sort_by_time
-from bmsd.logs.units import Units
 
 _LOOK_AHEAD_BYTES = 2_000_000
 _WHOLE_LOOK_AHEAD_BYTES = 100_000_000

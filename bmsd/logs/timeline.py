@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bmsd.gaps import REMEMBERED_STEPS, SHORTEST_GAP_S, GapDetector
 from bmsd.logs.blocks import Block, concatenate, gather, size, take
 from bmsd.logs.log import Floats
 from bmsd.logs.notes import Notes
+from bmsd.pipeline.gaps import REMEMBERED_STEPS, SHORTEST_GAP_S, GapDetector
 
 MAX_SORTED_ROWS = 2_000_000
 _MAX_UNSETTLED_ROWS = 200_000

@@ -16,10 +16,10 @@ from bmsd.errors import UserError
 from bmsd.sample import Sample
 from bmsd.settings import blame
 from bmsd.text import marked_encoding
-from bmsd_drivers.lines import LineDecoder
-from bmsd_drivers.serial_link import ByteDecoder
-from bmsd_drivers.serial_source import SerialSettings
-from bmsd_drivers.vedirect import BLOCK_END, VeDirectDecoder, VeDirectSettings
+from bmsd_drivers.serial.lines import LineDecoder
+from bmsd_drivers.serial.link import ByteDecoder
+from bmsd_drivers.serial.source import SerialSettings
+from bmsd_drivers.serial.vedirect import BLOCK_END, VeDirectDecoder, VeDirectSettings
 
 _CHUNK_BYTES = 16_384
 _CAN_TEXT = re.compile(
@@ -126,8 +126,8 @@ class CaptureReader:
                 )
         else:
             # Imported here so that playing anything else stays small.
-            from bmsd_drivers.can_logs import decode_log
-            from bmsd_drivers.can_signals import CanDecoder, CanMapping
+            from bmsd_drivers.can.logs import decode_log
+            from bmsd_drivers.can.signals import CanDecoder, CanMapping
 
             frames = CanDecoder(cast(CanMapping, decode), decode.stale_after_s)
             for sample in decode_log(path, stream, frames, self._period_s):

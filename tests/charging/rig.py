@@ -7,11 +7,12 @@ import numpy as np
 
 from bmsd.cell.battery import Battery
 from bmsd.cell.file import load_cell
-from bmsd.charging.settings import ChargerSettings, ProtectionSettings
+from bmsd.charging.settings import ChargerSettings
 from bmsd.charging.supervisor import Supervisor
 from bmsd.estimate import Estimate
-from bmsd.service.estimator import Estimation
-from bmsd.service.pipeline import Pipeline
+from bmsd.pipeline.estimator import Estimation
+from bmsd.pipeline.step import Pipeline
+from bmsd.protection.settings import ProtectionSettings
 from bmsd_drivers.simulator.plant import Plant, PlantSettings
 
 CURRENT_A = 1.45

@@ -4,10 +4,10 @@ import pytest
 
 from bmsd.cell.battery import Battery
 from bmsd.cell.file import load_cell
-from bmsd.charging.settings import ProtectionSettings
 from bmsd.charging.supervisor import Supervisor
 from bmsd.errors import UserError
 from bmsd.logs.reader import open_log
+from bmsd.protection.settings import ProtectionSettings
 from bmsd.sample import Sample
 from tests.charging.rig import battery, estimate, supervisor
 

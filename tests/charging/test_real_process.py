@@ -7,7 +7,7 @@ import time
 
 import pytest
 
-from bmsd_drivers.serial_output import duty_line
+from bmsd_drivers.serial.output import duty_line
 from tests.charging.rig import make_channel, make_chip
 from tests.support import Daemon, SerialRig, Subscriber, run_bmsd, wait_for
 

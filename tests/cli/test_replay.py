@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 
 from bmsd.cli.outputs import check_outputs
-from bmsd.lab.replay.doubts import doubt
-from bmsd.lab.replay.rows import Totals, csv_header, replay_rows
+from bmsd.daemon.config import BatterySettings, EstimatorSettings
+from bmsd.pipeline.step import Pipeline
+from bmsd.replay.doubts import doubt
+from bmsd.replay.rows import Totals, csv_header, replay_rows
 from bmsd.sample import Sample
-from bmsd.service.config import BatterySettings, EstimatorSettings
-from bmsd.service.pipeline import Pipeline
-from tests.service.rigs import simulate
+from tests.daemon.rigs import simulate
 from tests.support import BMSD, Subscriber, free_port, run_bmsd, wait_for
 
 CELL = ("--cell", "panasonic-18650pf")

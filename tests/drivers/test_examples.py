@@ -2,10 +2,10 @@
 
 import pytest
 
-from bmsd.cli.check import command as check
+from bmsd.cli.service.check import command as check
+from bmsd.daemon.config import load_config
 from bmsd.driver import source_names
-from bmsd.service.config import load_config
-from bmsd_drivers.lines import LineDecoder
+from bmsd_drivers.serial.lines import LineDecoder
 from tests.support import ROOT
 
 EXAMPLES = sorted((ROOT / "config").glob("*.toml"))

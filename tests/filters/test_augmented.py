@@ -8,12 +8,12 @@ import pytest
 from filterpy.kalman import update
 from numpy.testing import assert_allclose
 
+from bmsd.bench.accuracy.solar import PRISMATIC
 from bmsd.cell.file import load_cell
 from bmsd.cell.interface import Drive
 from bmsd.cell.model import EscModel
 from bmsd.filters.augmented import AugmentedSettings
 from bmsd.filters.augmented.mixture import Mixture
-from bmsd.lab.bench.solar import PRISMATIC
 
 built_in = cache(load_cell)
 NMC, LFP = "panasonic-18650pf", "a123-18650"

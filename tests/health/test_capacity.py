@@ -15,9 +15,9 @@ from bmsd.health import capacity
 from bmsd.health.capacity import CAPACITY_METHODS
 from bmsd.lab.fit.datasets import fit_dataset
 from bmsd.logs.reader import read_log
+from bmsd.pipeline.estimator import Estimation
+from bmsd.pipeline.step import Pipeline
 from bmsd.sample import Sample
-from bmsd.service.estimator import Estimation
-from bmsd.service.pipeline import Pipeline
 
 CELL = load_cell("nmc", 2.0)
 FIVE_STAGES = ((1.0, 0.6), (0.5, 0.15), (0.4, 0.06), (0.3, 0.05), (0.2, 0.04))

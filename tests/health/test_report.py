@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 
 from bmsd.cell.battery import Battery
-from bmsd.charging.settings import ProtectionSettings
 from bmsd.health.pack import pack_soc
-from bmsd.service.estimator import Estimation
-from bmsd.service.pipeline import Pipeline
-from tests.service.rigs import CELL, MODEL, pipeline, run, simulate
+from bmsd.pipeline.estimator import Estimation
+from bmsd.pipeline.step import Pipeline
+from bmsd.protection.settings import ProtectionSettings
+from tests.daemon.rigs import CELL, MODEL, pipeline, run, simulate
 
 
 def health_after(soc, currents_a, **pack):

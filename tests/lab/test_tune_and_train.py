@@ -13,9 +13,10 @@ from bmsd.cell.file import load_cell
 from bmsd.cell.interface import Drive
 from bmsd.cell.model import EscModel
 from bmsd.cli.main import build_app
+from bmsd.daemon.config import load_config
 from bmsd.errors import UserError
-from bmsd.filters.kalman_settings import KalmanSettings
-from bmsd.filters.narx import NarxSettings
+from bmsd.filters.kalman.settings import KalmanSettings
+from bmsd.filters.learned.narx import NarxSettings
 from bmsd.filters.registry import FILTERS, find_filter
 from bmsd.filters.tuning_file import Tuning, read_tuning, write_tuning
 from bmsd.lab.referenced import read_referenced, run_filter
@@ -23,7 +24,6 @@ from bmsd.lab.train import optimise, runs
 from bmsd.lab.train.networks import group_by_temperature, train
 from bmsd.lab.tune.search import OBJECTIVES, search, trials, tunable_settings
 from bmsd.lab.tune.swarm import fly
-from bmsd.service.config import load_config
 from tests.support import run_bmsd
 
 CELL = load_cell("nmc", 3.0)

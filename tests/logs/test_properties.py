@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from bmsd.errors import UserError
 from bmsd.logs import reader
-from bmsd.logs.numerals import to_floats
+from bmsd.logs.columns.numerals import to_floats
 from bmsd.logs.reader import open_log, read_log
 
 HEADERS = [

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from bmsd.errors import UserError
-from bmsd.gaps import GapDetector
 from bmsd.logs.reader import open_logs
+from bmsd.pipeline.gaps import GapDetector
 
 
 def stamped(*stamps, heading="time_s"):

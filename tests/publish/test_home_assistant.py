@@ -5,7 +5,7 @@ import json
 import jinja2
 import pytest
 
-from tests.service.rigs import charging_pack_config, serial_config
+from tests.daemon.rigs import charging_pack_config, serial_config
 from tests.support import Daemon, SerialRig, Subscriber, wait_for
 
 CONFIG, STATE = "homeassistant/device/bmsd_shed/config", "bmsd/shed/state"

@@ -3,7 +3,7 @@ import subprocess
 
 import pytest
 
-from tests.service.rigs import charging_pack_config, serial_config
+from tests.daemon.rigs import charging_pack_config, serial_config
 from tests.support import MOSQUITTO, Broker, Daemon, Subscriber, require, wait_for
 
 

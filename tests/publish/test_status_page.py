@@ -17,7 +17,7 @@ from bmsd.publish.board import Board
 from bmsd.publish.web.history import POINTS, SPANS_S, History
 from bmsd.publish.web.server import MAX_CONNECTIONS
 from bmsd.sample import Sample
-from tests.service.rigs import charging_pack_config, pipeline, serial_config
+from tests.daemon.rigs import charging_pack_config, pipeline, serial_config
 from tests.support import ROOT, Daemon, SerialRig, free_port, require, wait_for
 
 DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))

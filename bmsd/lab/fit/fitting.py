@@ -8,19 +8,19 @@ import numpy as np
 from bmsd.cell.parameters import Cell, Chemistry, Coverage, Ocv
 from bmsd.cell.thermal import Thermal
 from bmsd.errors import UserError
-from bmsd.lab.fit.coverage import find_coverage
-from bmsd.lab.fit.design import Model
-from bmsd.lab.fit.doubt import with_doubt
-from bmsd.lab.fit.heat import fit_thermal
-from bmsd.lab.fit.miscount import match_depths
-from bmsd.lab.fit.noise import learn_noise
-from bmsd.lab.fit.prepare import prepare
-from bmsd.lab.fit.problem import Problem
-from bmsd.lab.fit.refine import refine
+from bmsd.lab.fit.regression.design import Model
+from bmsd.lab.fit.regression.heat import fit_thermal
+from bmsd.lab.fit.regression.problem import Problem
+from bmsd.lab.fit.regression.refine import refine
+from bmsd.lab.fit.regression.residual import Residual
 from bmsd.lab.fit.request import Request
-from bmsd.lab.fit.residual import Residual
-from bmsd.lab.fit.track import Track, holds_a_charge, is_dynamic
+from bmsd.lab.fit.tracks.miscount import match_depths
+from bmsd.lab.fit.tracks.prepare import prepare
+from bmsd.lab.fit.tracks.track import Track, holds_a_charge, is_dynamic
 from bmsd.lab.fit.typical import SELF_DISCHARGE_PER_MONTH, TYPICAL
+from bmsd.lab.fit.uncertainty.coverage import find_coverage
+from bmsd.lab.fit.uncertainty.doubt import with_doubt
+from bmsd.lab.fit.uncertainty.noise import learn_noise
 from bmsd.logs.log import Log
 
 SEARCH_BUDGET, FINAL_BUDGET = 30_000, 200_000

@@ -8,16 +8,16 @@ from pathlib import Path
 from bmsd.cell.file import cell_text, load_cell
 from bmsd.cell.parameters import Cell
 from bmsd.errors import UserError
+from bmsd.figure import new_figure, save_figure
 from bmsd.files import write_atomically
 from bmsd.lab.command_line import as_typed
 from bmsd.lab.describe import Rows, aligned, describe
-from bmsd.lab.figure import new_figure, save_figure
 from bmsd.lab.fit.fitting import Fit, fit_cell
-from bmsd.lab.fit.limits import Limits, override
 from bmsd.lab.fit.plot import draw_fit, draw_sweeps
+from bmsd.lab.fit.regression.residual import SCORED_SOC, rms_error_v
 from bmsd.lab.fit.request import Request
-from bmsd.lab.fit.residual import SCORED_SOC, rms_error_v
 from bmsd.lab.fit.sensitivity import FACTORS, sensitivities, typical_log
+from bmsd.lab.fit.tracks.limits import Limits, override
 from bmsd.lab.impedance import UNITS, Circuit, fit_circuit, impedance_cell, rms_error_ohm
 from bmsd.lab.sweep import Sweep, is_sweep, read_sweep
 from bmsd.logs.log import Log

@@ -8,7 +8,7 @@ import numpy as np
 from bmsd.cell.model import EscModel
 from bmsd.cell.parameters import REFERENCE_C, Cell
 from bmsd.lab.fit.fitting import Fit
-from bmsd.lab.fit.residual import Residual
+from bmsd.lab.fit.regression.residual import Residual
 from bmsd.lab.impedance import Circuit
 from bmsd.lab.sweep import Sweep
 

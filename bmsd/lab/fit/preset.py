@@ -8,11 +8,11 @@ from bmsd.cell.interface import Array
 from bmsd.cell.parameters import Cell
 from bmsd.cell.tables import arrhenius
 from bmsd.cell.thermal import Thermal
-from bmsd.lab.fit.design import Layout, Model
 from bmsd.lab.fit.fitting import Fit
-from bmsd.lab.fit.noise import preset_noise
-from bmsd.lab.fit.shape import Shape
+from bmsd.lab.fit.regression.design import Layout, Model
+from bmsd.lab.fit.regression.shape import Shape
 from bmsd.lab.fit.typical import SELF_DISCHARGE_PER_MONTH, TYPICAL
+from bmsd.lab.fit.uncertainty.noise import preset_noise
 
 ROWS_C = np.array([-20.0, -10.0, 0.0, 10.0, 25.0, 45.0])
 

@@ -11,7 +11,7 @@ from bmsd.cell.interface import Array
 from bmsd.cell.parameters import Branch, Cell
 from bmsd.filters.registry import find_filter
 from bmsd.lab.fit.fitting import Fit
-from bmsd.lab.fit.track import is_dynamic
+from bmsd.lab.fit.tracks.track import is_dynamic
 from bmsd.lab.referenced import Referenced, run_filter
 
 FACTORS = 1 + 0.025 * np.delete(np.arange(-10, 11), 10)

@@ -4,7 +4,7 @@ from operator import add
 from typing import NamedTuple
 
 from bmsd.cell.parameters import Chemistry
-from bmsd.lab.fit.shape import Element, Shape
+from bmsd.lab.fit.regression.shape import Element, Shape
 
 SELF_DISCHARGE_PER_MONTH = 0.01
 

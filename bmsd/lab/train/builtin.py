@@ -5,12 +5,12 @@ python -m bmsd.lab.train.builtin [NAME]...
 
 from pathlib import Path
 
+from bmsd.bench.definitions import find_logs
+from bmsd.bench.suite import default_data_dir
 from bmsd.cell.battery import Battery
 from bmsd.cell.file import load_cell
 from bmsd.errors import UserError
-from bmsd.filters.network import BUILT_IN, NetworkFile, write_networks
-from bmsd.lab.bench.definitions import find_logs
-from bmsd.lab.bench.suite import default_data_dir
+from bmsd.filters.learned.network import BUILT_IN, NetworkFile, write_networks
 from bmsd.lab.command_line import rebuild_each
 from bmsd.lab.fit.datasets import DATASETS
 from bmsd.lab.progress import progress_bar

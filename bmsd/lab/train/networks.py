@@ -10,9 +10,9 @@ from bmsd.cell.model import EscModel
 from bmsd.cell.parameters import Cell
 from bmsd.errors import UserError
 from bmsd.filters.interface import Filter
-from bmsd.filters.narx import Narx
-from bmsd.filters.network import STEP_S, Network, NetworkFile
-from bmsd.filters.sigma_point import CdkfSettings
+from bmsd.filters.kalman.sigma_point import CdkfSettings
+from bmsd.filters.learned.narx import Narx
+from bmsd.filters.learned.network import STEP_S, Network, NetworkFile
 from bmsd.lab.referenced import Referenced, run_filter
 from bmsd.lab.train import runs
 from bmsd.lab.train.optimise import train_closed_loop, train_open_loop

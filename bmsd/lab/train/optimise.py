@@ -8,7 +8,14 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from bmsd.cell.interface import Array
-from bmsd.filters.network import INPUTS, RATE_INPUT, SOC_INPUT, SOC_PER_C_STEP, UNITS, Layers
+from bmsd.filters.learned.network import (
+    INPUTS,
+    RATE_INPUT,
+    SOC_INPUT,
+    SOC_PER_C_STEP,
+    UNITS,
+    Layers,
+)
 
 HIDDEN_WEIGHTS = (INPUTS + 1) * UNITS
 WEIGHTS = HIDDEN_WEIGHTS + UNITS + 1

@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from bmsd.cell.interface import Array, Drive
 from bmsd.cell.model import EscModel
-from bmsd.filters.network import STEP_S, TAPS, scaled_voltage
+from bmsd.filters.learned.network import STEP_S, TAPS, scaled_voltage
 from bmsd.lab.referenced import Referenced
 from bmsd.lab.train.optimise import Runs
 

@@ -17,7 +17,7 @@ from bmsd.cell.model import EscModel
 from bmsd.cell.parameters import Cell
 from bmsd.errors import UserError
 from bmsd.filters.interface import Filter
-from bmsd.filters.kalman_settings import KalmanSettings
+from bmsd.filters.kalman.settings import KalmanSettings
 from bmsd.filters.registry import FILTERS, find_filter
 from bmsd.lab.referenced import Referenced, run_filter
 from bmsd.lab.tune.swarm import fly

@@ -1,0 +1,1 @@
+"""How close the estimates and the model come to the truth."""

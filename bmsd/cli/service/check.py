@@ -1,0 +1,87 @@
+"""`bmsd check`."""
+
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from bmsd.cli.options import ConfigFile
+
+if TYPE_CHECKING:
+    from bmsd.daemon.config import Config
+    from bmsd.driver import Source
+
+
+def command(
+    config: ConfigFile,
+    probe: Annotated[
+        bool, typer.Option("--probe", help="Show live samples, and look for wiring mistakes.")
+    ] = False,
+    seconds: Annotated[
+        float, typer.Option(metavar="S", help="How long to probe; Ctrl-C ends it sooner.")
+    ] = 10.0,
+) -> None:
+    """Check a configuration, and show the limits in force.
+
+    --probe only listens: it never drives the charger, publishes or saves. It exits with 1 if no
+    sample comes, or if a sign, a unit or the cell count looks wrong.
+
+    Example: bmsd check --config /etc/bmsd/bmsd.toml --probe
+    """
+    from bmsd.daemon.config import load_config
+    from bmsd.errors import UserError
+    from bmsd.settings import blame
+
+    if not 0 < seconds <= 86_400:
+        raise UserError(f"--seconds: should be above 0 and at most 86400, not {seconds:g}")
+    settings = load_config(config)
+    with blame(config):
+        source = settings.source.create(settings.battery)
+        if settings.output:
+            settings.output.create(source)
+    rows = _summary(settings)
+    if not probe:
+        rows += settings.new_pipeline().supervisor.describe()
+    width = max(len(label) for label, _ in rows) + 2
+    print(f"{config} is valid.")
+    for label, text in rows:
+        print(f"  {label:<{width}}{text}")
+    # A source of its own: an output may have attached itself to the first.
+    if probe and not _probe(settings, settings.source.create(settings.battery), seconds):
+        raise typer.Exit(1)
+
+
+def _summary(config: "Config") -> list[tuple[str, str]]:
+    battery = config.battery
+    pack = (
+        f"{battery.cell.name}, {battery.series}S{battery.parallel}P, {battery.capacity_ah:.4g} Ah,"
+        f" {battery.min_v:.4g} to {battery.max_v:.4g} V"
+    )
+    mqtt = f"bmsd/{config.name} on {config.mqtt.address}" if config.mqtt else "off"
+    return [
+        ("battery", pack),
+        ("source", f"{config.source_name}, stale after {config.source.stale_after_s:g} s"),
+        ("filter", config.estimation.filter),
+        ("state", str(config.state_dir)),
+        ("MQTT", mqtt),
+        ("status page", f"port {config.web.port}" if config.web else "off"),
+        ("recorder", "on" if config.recorder else "off"),
+        ("charger", config.output_name or "none; bmsd only monitors"),
+    ]
+
+
+def _probe(config: "Config", source: "Source", seconds: float) -> bool:
+    import asyncio
+    import logging
+
+    from bmsd.daemon.check.diagnosis import diagnose
+    from bmsd.daemon.check.probe import listen
+
+    logging.basicConfig(format="  %(message)s")
+    print(f"\nListening for {seconds:g} s. Switch a load on and off meanwhile.", flush=True)
+    heard = asyncio.run(listen(source, seconds, lambda line: print(f"  {line}", flush=True)))
+    counts = "".join(f", {count} {name}" for name, count in source.counters.items() if count)
+    print(f"\n{len(heard.samples)} samples{counts}.")
+    findings = diagnose(heard, config)
+    for finding in findings:
+        print(f"{finding.verdict + ':':<7}{finding.text}")
+    return all(finding.verdict != "wrong" for finding in findings)

@@ -1,0 +1,1 @@
+"""The loop around the pipeline: configuration, saved state, recorder and systemd."""

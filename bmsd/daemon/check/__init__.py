@@ -1,0 +1,1 @@
+"""What `bmsd check --probe` reads from a source, and makes of it."""

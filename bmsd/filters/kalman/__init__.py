@@ -1,0 +1,1 @@
+"""The papers' Kalman filters, and the counter that is their baseline."""

@@ -1,0 +1,1 @@
+"""The papers' filters that use a trained network."""

@@ -1,0 +1,1 @@
+"""From tracks to the model's parameters."""

@@ -1,0 +1,1 @@
+"""From logs to tracks: stretches of one cell whose SOC is known."""

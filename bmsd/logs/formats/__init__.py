@@ -1,0 +1,1 @@
+"""From files to tables, one module for each format."""

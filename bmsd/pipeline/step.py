@@ -1,0 +1,122 @@
+"""The step from a sample to a snapshot. It has no I/O and no clock, so a log reproduces it."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bmsd.cell.battery import Battery
+from bmsd.cell.interface import Array
+from bmsd.charging.settings import ChargerSettings
+from bmsd.charging.supervisor import Supervisor
+from bmsd.errors import UserError
+from bmsd.health.capacity import CAPACITY_METHODS
+from bmsd.health.energy import EnergyMeter
+from bmsd.health.report import Health, HealthAssessor
+from bmsd.pipeline.estimator import Estimation, PackEstimator
+from bmsd.pipeline.screen import Screen
+from bmsd.protection.settings import ProtectionSettings
+from bmsd.sample import Sample
+from bmsd.snapshot import Belief, Snapshot
+
+
+class Pipeline:
+    def __init__(
+        self,
+        battery: Battery,
+        estimation: Estimation,
+        charger: ChargerSettings | None = None,
+        protection: ProtectionSettings | None = None,
+    ) -> None:
+        self.battery = battery
+        self.estimation = estimation
+        self._counters: Counter[str] = Counter()
+        self.screen = Screen(battery, self._counters)
+        self.estimator = PackEstimator(battery, estimation)
+        self.supervisor = Supervisor(battery, charger, protection or ProtectionSettings())
+        self._meter = EnergyMeter()
+        self._assessor = HealthAssessor(battery)
+        method = estimation.capacity_method
+        self._capacity = CAPACITY_METHODS[method](battery.cell) if method else None
+        self._latest: tuple[Sample, Belief] | None = None
+        self.watched_s = 0.0
+        """The last accepted step, or 0 where it was a gap."""
+
+    def step(self, sample: Sample) -> Snapshot:
+        self._counters["samples"] += 1
+        screened = self.screen.check(sample)
+        if screened is None:
+            return Snapshot(sample, None, self.supervisor.step(sample, None))
+
+        clean, dt_s, is_gap = screened
+        if is_gap:
+            self.skip(dt_s)
+        belief = self.estimator.step(clean, dt_s)
+        estimate = belief.estimate
+        self.watched_s = 0.0 if is_gap else dt_s
+        self._meter.add(clean, self.watched_s)
+        if estimate.was_reset:
+            self._counters["filter_resets"] += 1
+            self._interrupt_capacity()
+        if self._capacity:
+            cell_v = clean.voltage_v / self.battery.series
+            self._capacity.step(self.estimator.drive, cell_v, estimate.soc)
+        self._latest = clean, belief
+        # Protection gets the sample as it came, with whatever the screen took out.
+        return Snapshot(clean, belief, self.supervisor.step(sample, estimate))
+
+    def skip(self, duration_s: float) -> None:
+        """Nobody watched the battery for this long before the next sample."""
+        self.estimator.skip(duration_s)
+        self._interrupt_capacity()
+
+    def set_soc(self, soc: float) -> None:
+        if not 0 <= soc <= 1:
+            raise UserError(f"the SOC is a fraction from 0 to 1, not {soc:g}")
+        self.estimator.set_soc(soc)
+        self._interrupt_capacity()
+
+    def counters(self) -> dict[str, int]:
+        counters = dict(self._counters)
+        if (outliers := self.estimator.extras().get("outliers")) is not None:
+            counters["outliers"] = int(outliers.max())
+        return counters
+
+    def health(self) -> Health | None:
+        """As of the last accepted sample; None before the first."""
+        if self._latest is None:
+            return None
+        sample, belief = self._latest
+        learned: dict[str, Array] = dict(self.estimator.extras())
+        if self._capacity:
+            learned["capacity_ah"] = np.array([self._capacity.capacity_ah])
+            learned["capacity_sigma_ah"] = np.array([self._capacity.capacity_sigma_ah])
+        limits_a = self.supervisor.current_limits_a(sample)
+        return self._assessor.assess(
+            sample, self.estimator.drive, belief, learned, self._meter, limits_a
+        )
+
+    def save(self) -> dict[str, Any]:
+        method = self.estimation.capacity_method
+        return {
+            "estimator": self.estimator.save(),
+            "capacity": {method: self._capacity.save()} if self._capacity else {},
+            "supervisor": self.supervisor.save(),
+            "energy": self._meter.save(),
+            "counters": dict(self._counters),
+        }
+
+    def restore(self, saved: Mapping[str, Any]) -> bool:
+        """False where the filter kept only the SOC. After an error, take a new pipeline."""
+        self.supervisor.restore(saved["supervisor"])
+        self._meter.restore(saved["energy"])
+        self._counters.update({name: int(count) for name, count in saved["counters"].items()})
+        if self._capacity and self.estimation.capacity_method in saved["capacity"]:
+            self._capacity.restore(saved["capacity"][self.estimation.capacity_method])
+        return saved["estimator"] is None or self.estimator.restore(saved["estimator"])
+
+    def _interrupt_capacity(self) -> None:
+        """A jump of the SOC is no measure of capacity."""
+        if self._capacity:
+            self._capacity.interrupt()

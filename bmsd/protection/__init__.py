@@ -1,0 +1,1 @@
+"""Rules, debouncing and latches: in force with or without a charger."""

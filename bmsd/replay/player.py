@@ -1,0 +1,154 @@
+"""Plays a log through the pipeline into a CSV file, a plot and a broker."""
+
+import asyncio
+import math
+import sys
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
+from pathlib import Path
+from typing import BinaryIO, Protocol
+
+import aiomqtt
+from pydantic import Field, field_validator
+from rich.console import Console
+from rich.progress import Progress
+
+from bmsd.broker import BrokerSettings, split_address
+from bmsd.errors import UserError
+from bmsd.files import cannot_write, replacing
+from bmsd.pipeline.step import Pipeline
+from bmsd.publish.board import Board
+from bmsd.publish.settings import NAME_PATTERN
+from bmsd.publish.topics import Topics
+from bmsd.replay.plot import ReplayPlot
+from bmsd.replay.rows import Totals, csv_header, csv_line, replay_rows
+from bmsd.sample import Sample
+from bmsd.settings import Fraction, Settings
+from bmsd.snapshot import Snapshot
+
+STANDARD_OUTPUT = Path("-")
+_ROWS_PER_BREATH = 500
+# A log at about 1 Hz, with jitter, still has each of its samples published.
+_PUBLISH_SPACING_S = 0.95
+
+
+class Recording(Protocol):
+    @property
+    def progress(self) -> float: ...
+
+    def __iter__(self) -> Iterator[Sample]: ...
+
+
+class Playback(Settings):
+    out: Path | None
+    plot: Path | None
+    mqtt: BrokerSettings | None
+    name: str = Field(pattern=NAME_PATTERN)
+    speed: float | None = Field(ge=0)
+    reference_soc0: Fraction | None
+
+    @field_validator("mqtt", mode="before")
+    @classmethod
+    def _split_address(cls, address: str | None) -> dict[str, object] | None:
+        return None if address is None else split_address(address)
+
+
+async def play(pipeline: Pipeline, recording: Recording, playback: Playback, name: str) -> Totals:
+    title = f"{name}: {pipeline.estimation.filter}"
+    plot = ReplayPlot(playback.plot, title) if playback.plot else None
+    totals = Totals()
+    with_reference = playback.reference_soc0 is not None
+    console = Console(stderr=True)
+    # A bar would garble CSV that goes to the same terminal.
+    hide_bar = not sys.stderr.isatty() or (playback.out == STANDARD_OUTPUT and sys.stdout.isatty())
+    async with AsyncExitStack() as stack:
+        publish = None
+        if playback.mqtt:
+            publishing = _publishing(playback.mqtt, playback.name, pipeline)
+            publish = await stack.enter_async_context(publishing)
+        out = stack.enter_context(_opened(playback.out)) if playback.out else None
+        progress = Progress(console=console, transient=True, redirect_stdout=False)
+        bar = progress.add_task("Replaying", total=1.0)
+        if not hide_bar:
+            stack.enter_context(progress)
+
+        began_s = time.monotonic()
+        for row, snapshot in replay_rows(pipeline, recording, totals, playback.reference_soc0):
+            if playback.speed:
+                await asyncio.sleep(began_s + totals.duration_s / playback.speed - time.monotonic())
+            if out:
+                if totals.rows == 1:
+                    out.write(csv_header(with_reference))
+                out.write(csv_line(row, with_reference))
+                if playback.speed:
+                    out.flush()
+            if plot:
+                plot.add(row)
+            if publish:
+                await publish(snapshot)
+            if playback.speed or totals.rows % _ROWS_PER_BREATH == 0:
+                progress.update(bar, completed=recording.progress)
+                # Ctrl-C takes effect only at an await.
+                await asyncio.sleep(0)
+        _require_samples(pipeline, totals, name)
+    if plot:
+        plot.save()
+    return totals
+
+
+def _require_samples(pipeline: Pipeline, totals: Totals, name: str) -> None:
+    if totals.rows == 0:
+        cause = pipeline.screen.last_rejection or "the log holds none"
+        raise UserError(f"{name}: no usable sample: {cause}")
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[BinaryIO]:
+    try:
+        if path == STANDARD_OUTPUT:
+            yield sys.stdout.buffer
+            sys.stdout.buffer.flush()
+        else:
+            with replacing(path) as file:
+                yield file
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise cannot_write(path, error) from None
+
+
+@asynccontextmanager
+async def _publishing(
+    broker: BrokerSettings, name: str, pipeline: Pipeline
+) -> AsyncIterator[Callable[[Snapshot], Awaitable[None]]]:
+    """A state for each second of the log, and the last. Unlike the daemon, a replay waits."""
+    topics = Topics(name)
+    board = Board(name, pipeline.estimation.filter, pipeline, pipeline.supervisor.control)
+    published_s, is_pending = -math.inf, False
+
+    async def publish_latest() -> None:
+        if message := board.message():
+            await topics.publish_state(client, message)
+
+    async def offer(snapshot: Snapshot) -> None:
+        nonlocal published_s, is_pending
+        sample, belief, control = snapshot
+        if belief:
+            board.post(sample, belief, control)
+        is_pending = 0 <= sample.time_s - published_s < _PUBLISH_SPACING_S
+        if not is_pending:
+            published_s = sample.time_s
+            await publish_latest()
+
+    try:
+        async with broker.client(will=topics.will) as client:
+            await topics.publish_availability(client, online=True)
+            try:
+                yield offer
+                if is_pending:
+                    await publish_latest()
+            finally:
+                await topics.publish_availability(client, online=False)
+    except aiomqtt.MqttError as error:
+        raise UserError(f"--mqtt {broker.address}: {error}; check that the broker runs") from None

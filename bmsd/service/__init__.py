@@ -1,1 +1,0 @@
-"""The pipeline and the daemon around it."""

@@ -1,0 +1,1 @@
+"""Hardware on the computer's own pins."""

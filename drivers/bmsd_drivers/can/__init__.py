@@ -1,0 +1,1 @@
+"""Sources and outputs on a CAN bus."""

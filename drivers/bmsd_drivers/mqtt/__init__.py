@@ -1,0 +1,1 @@
+"""Sources that listen to an MQTT broker."""
