@@ -105,7 +105,7 @@ def _samples(block: Block) -> Iterator[Sample]:
         block["gap"].tolist(),
         strict=False,
     )
-    return map(Sample._make, columns)
+    return (Sample(*fields) for fields in columns)
 
 
 def _optional(block: Block, role: str) -> Iterable[float | None]:

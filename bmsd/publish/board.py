@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 
 from bmsd.charging.status import Control
 from bmsd.health.report import Health
-from bmsd.publish.message import CellsPart, ChargerPart, StateMessage
+from bmsd.publish.message import BmsPart, CellsPart, ChargerPart, StateMessage
 from bmsd.sample import Sample
 from bmsd.snapshot import Belief
 
@@ -109,6 +109,7 @@ class Board:
             counters=self.counters(),
             charger=ChargerPart.model_validate(control.charger) if control.charger else None,
             cells=_cells_part(sample, belief),
+            bms=BmsPart.model_validate(sample.bms) if sample.bms else None,
         )
 
     def _announce(self, control: Control, online: bool) -> None:

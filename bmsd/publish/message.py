@@ -39,6 +39,23 @@ class CellsPart(_Part):
     """The highest SOC less the lowest."""
 
 
+class BmsPart(_Part):
+    soc: float | None
+    """The BMS's own, 0 to 1. Here and below, null is what it does not say."""
+    allows_charge: bool | None
+    """False stops the charger."""
+    allows_discharge: bool | None
+    """Its discharge switch is on."""
+    alarms: list[str]
+    """Its trips, such as `cell_high_voltage`."""
+    charge_voltage_limit_v: float | None
+    """Of the pack."""
+    charge_current_limit_a: float | None
+    """Positive."""
+    discharge_current_limit_a: float | None
+    """Positive."""
+
+
 class StateMessage(_Part):
     """The payload of `bmsd/<name>/state`. Later releases may add fields."""
 
@@ -84,8 +101,10 @@ class StateMessage(_Part):
     """Absent without a charger."""
     cells: CellsPart | None = None
     """Absent without cell voltages."""
+    bms: BmsPart | None = None
+    """Absent unless the source has a view of its own."""
 
     def to_json(self) -> str:
         """Strict JSON: a number that is not finite becomes null."""
-        absent = {name for name in ("charger", "cells") if getattr(self, name) is None}
+        absent = {name for name in ("charger", "cells", "bms") if getattr(self, name) is None}
         return self.model_dump_json(by_alias=True, exclude=absent)

@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 
 from bmsd.cell.battery import Battery
 from bmsd.errors import UserError
-from bmsd.sample import Sample
+from bmsd.sample import BmsView, Sample
 from bmsd.settings import Settings
 
 # Outside this range a reading is a broken wire or a sensor's error code, such as −127.
@@ -115,6 +115,7 @@ def make_sample(
     cell_voltages_v: Sequence[float] = (),
     supply_v: float = math.nan,
     after_gap: bool = False,
+    bms: BmsView | None = None,
 ) -> Sample:
     """NaN stands for a missing temperature or supply voltage."""
     # One dead sensor may be on the hottest cell, so the others cannot vouch for the pack.
@@ -129,4 +130,5 @@ def make_sample(
         tuple(temperatures_c) if len(temperatures_c) > 1 else (),
         supply_v if math.isfinite(supply_v) else None,
         after_gap,
+        bms,
     )

@@ -9,8 +9,9 @@ from hypothesis import strategies as st
 
 from bmsd.daemon.recorder import QUEUE_SAMPLES, Recorder, RecorderSettings
 from bmsd.errors import UserError
+from bmsd.logs.formats.recording import BMS_LABELS
 from bmsd.logs.reader import open_log, read_log
-from bmsd.sample import Sample
+from bmsd.sample import BmsView, Sample
 from tests.support import wait_for
 
 NOW_S = 1.7e9
@@ -166,3 +167,13 @@ def test_a_second_recorder_leaves_the_folder_alone(tmp_path, caplog):
 def test_a_newer_format_is_refused(read):
     with pytest.raises(UserError, match=r"format 2, newer .* upgrade"):
         read("Test Time / s,Voltage / V,Current / A,bmsd Format / 1\n0,3.7,0,2\n")
+
+
+def test_the_view_of_a_bms_has_columns_of_its_own_and_leaves_the_readings_alone(tmp_path):
+    view = BmsView(0.25, False, True, ("cold", "=a,b"), 55.2, 0.0, None)
+    record(tmp_path, [Sample(1.0, -2.0, 52.0, bms=view), Sample(2.0, -3.0, 51.0)])
+    (path,) = tmp_path.glob("*.bdf.csv.gz")
+    with gzip.open(path, "rt") as file:
+        rows = [[row[label] for label in BMS_LABELS] for row in csv.DictReader(file)]
+    assert rows == [["0.25", "0", "1", "cold+_a_b", "55.2", "0.0", ""], [""] * 7]
+    assert [sample[:3] for sample in open_log(tmp_path)] == [(1, -2, 52), (2, -3, 51)]
