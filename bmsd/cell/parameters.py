@@ -39,6 +39,8 @@ class Ocv(Settings):
     """Its change with temperature at each point."""
     hysteresis_v: Sizes = ()
     """Half the gap between the two sides at each point."""
+    instant_hysteresis_v: float | None = Field(None, ge=0)
+    """M₀: the part of `hysteresis_v` that follows the current's sign at once."""
     hysteresis_soc: float = Field(0.05, gt=0)
     """The change of SOC that takes the cell from the middle to a side (63% if exponential)."""
     hysteresis_law: HysteresisLaw = "exponential"
@@ -51,6 +53,8 @@ class Ocv(Settings):
         for key in ("voltage_v", "v_per_k", "hysteresis_v"):
             if len(getattr(self, key)) not in (0, len(self.soc)):
                 raise ValueError(f"{key} needs {len(self.soc)} values, one for each of soc")
+        if (self.instant_hysteresis_v or 0) > min(self.hysteresis_v, default=0):
+            raise ValueError("instant_hysteresis_v is a part of hysteresis_v, so cannot exceed it")
         return self
 
 

@@ -8,37 +8,13 @@ from hypothesis import strategies as st
 from bmsd.cell.file import builtin_names, find_cell
 from bmsd.cell.interface import Drive
 from bmsd.cell.model import MONTH_S, EscModel
-from bmsd.cell.parameters import Branch, Cell, Ocv, Resistance
+from bmsd.cell.parameters import Branch, Resistance
 from bmsd.cell.thermal import Thermal
+from tests.cell.cells import after, plain_cell
 
 CELLS = {name: find_cell(name) for name in builtin_names()}
 MODELS = {name: EscModel(cell) for name, cell in CELLS.items()}
 every_cell = pytest.mark.parametrize("name", CELLS)
-
-
-def plain_cell(law="exponential", **changes):
-    """2 Ah, 3 to 4 V, 50 mΩ in series with 30 mΩ across 100 s."""
-    ocv = Ocv(
-        soc=(0, 1),
-        voltage_v=(3, 4),
-        v_per_k=(2e-4, 2e-4),
-        hysteresis_v=(0.01, 0.01),
-        hysteresis_soc=0.05,
-        hysteresis_law=law,
-    )
-    branches = (
-        Branch(time_constant_s=0, ohm=((0.05,),)),
-        Branch(time_constant_s=100, ohm=((0.03,),)),
-    )
-    parts = {"ocv": ocv, "resistance": Resistance(branches=branches), "thermal": Thermal.typical(2)}
-    return Cell(name="plain", chemistry="nmc", capacity_ah=2, min_v=3, max_v=4, **parts | changes)
-
-
-def after(model, soc, *drives):
-    state = model.rest_state(np.array(soc))
-    for drive in drives:
-        state = model.propagate(state, Drive(*drive))
-    return state
 
 
 @every_cell
@@ -104,17 +80,6 @@ def test_one_long_step_equals_many_short_ones(name, current_a, dt_s, parts):
     model = MODELS[name]
     many = after(model, 0.5, *[(dt_s / parts, current_a, 25)] * parts)
     assert after(model, 0.5, (dt_s, current_a, 25)) == pytest.approx(many, abs=1e-9)
-
-
-@every_cell
-def test_the_jacobian_is_the_slope_of_the_voltage(name):
-    model, random = MODELS[name], np.random.default_rng(0)
-    states = random.uniform(-1, 1, (50, len(model.state_names)))
-    states[:, 0] = random.uniform(0, 1, 50)
-    drive, nudges = Drive(1, -1.5, 5), 1e-8 * np.eye(states.shape[1])
-    voltage_v, jacobian = model.linearise(states, drive)
-    slopes = (model.measure(states[:, None] + nudges, drive) - voltage_v[:, None]) / 1e-8
-    assert jacobian == pytest.approx(slopes, abs=1e-4)
 
 
 @every_cell

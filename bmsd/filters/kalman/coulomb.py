@@ -3,8 +3,8 @@
 import numpy as np
 from pydantic import Field
 
+from bmsd.cell.instant_hysteresis import model_of
 from bmsd.cell.interface import Array, Drive, Model
-from bmsd.cell.model import EscModel
 from bmsd.cell.parameters import Cell
 from bmsd.filters.interface import GUESS_SIGMA, FilterSettings
 from bmsd.filters.kalman.base import WIDEST_SIGMA, KalmanFilter, within_limits
@@ -59,7 +59,7 @@ class CoulombSettings(FilterSettings):
     """The σ of the sensor's gain and of the capacity together, as a fraction."""
 
     def create(self, cell: Cell, batch: int = 1) -> CoulombCounter:
-        model = EscModel(cell)
+        model = model_of(cell)
         defaults = KalmanSettings.model_fields
         levels = {name: np.full(batch, defaults[name].default) for name in KalmanSettings.TUNABLE}
-        return CoulombCounter(model, cell.capacity_ah, cell_noise(model, levels), self)
+        return CoulombCounter(model, cell.capacity_ah, cell_noise(cell, model, levels), self)

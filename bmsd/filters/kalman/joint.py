@@ -12,8 +12,8 @@ from typing import ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
+from bmsd.cell.instant_hysteresis import model_of
 from bmsd.cell.interface import Array, Drive, Model
-from bmsd.cell.model import EscModel
 from bmsd.cell.parameters import Cell
 from bmsd.filters.kalman.base import UNKNOWN_STATE_SHARE, KalmanFilter
 from bmsd.filters.kalman.noise import ROOM_C, Noise
@@ -141,8 +141,8 @@ class JekfSettings(KalmanSettings):
         return self._on(model, capacity_ah, noise, levels)
 
     def _create(self, cell: Cell, levels: Levels) -> KalmanFilter:
-        model = EscModel(cell)
-        return self._on(model, cell.capacity_ah, cell_noise(model, levels), levels)
+        model = model_of(cell)
+        return self._on(model, cell.capacity_ah, cell_noise(cell, model, levels), levels)
 
     def _on(
         self, cell_model: Model, capacity_ah: float, noise: Noise, levels: Levels

@@ -8,6 +8,7 @@ from typing import ClassVar
 import numpy as np
 from pydantic import Field
 
+from bmsd.cell.instant_hysteresis import model_of
 from bmsd.cell.interface import Array, Model
 from bmsd.cell.model import EscModel
 from bmsd.cell.noise import SLOW_BRANCH_S
@@ -50,29 +51,29 @@ class KalmanSettings(FilterSettings):
         return self._create(cell, {**own, **levels})
 
     def _create(self, cell: Cell, levels: Levels) -> KalmanFilter:
-        model = EscModel(cell)
-        return self.build(model, cell.capacity_ah, cell_noise(model, levels))
+        model = model_of(cell)
+        return self.build(model, cell.capacity_ah, cell_noise(cell, model, levels))
 
     @abstractmethod
     def build(self, model: Model, capacity_ah: float, noise: Noise) -> KalmanFilter:
         """This filter on any model, with the noise stated in full."""
 
 
-def cell_noise(model: EscModel, levels: Levels) -> Noise:
-    scale = state_scale(model, model.cell.capacity_ah)
+def cell_noise(cell: Cell, model: Model, levels: Levels) -> Noise:
+    scale = state_scale(model, cell.capacity_ah)
     is_soc = np.arange(len(scale)) == 0
     return Noise(
         scale=scale,
         drift=np.outer(levels["soc_noise"], is_soc) ** 2,
         scatter=np.outer(levels["state_noise"], scale * ~is_soc) ** 2,
-        voltage_variance=(levels["voltage_noise"] * model_error_v(model)) ** 2,
+        voltage_variance=(levels["voltage_noise"] * model_error_v(cell)) ** 2,
         voltage_memory_s=VOLTAGE_MEMORY_S,
     )
 
 
-def model_error_v(model: EscModel) -> float:
+def model_error_v(cell: Cell) -> float:
     """The voltage errors that the cell file states, together: half full, at 0.5 C."""
-    noise, current_a = model.cell.noise, model.cell.capacity_ah / 2
+    model, noise, current_a = EscModel(cell), cell.noise, cell.capacity_ah / 2
     ohmic_v, loaded_v = (
         current_a * float(model.resistance_ohm(0.5, ROOM_C, horizon_s))
         for horizon_s in (SLOW_BRANCH_S, LOAD_S)
