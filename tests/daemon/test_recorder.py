@@ -44,7 +44,16 @@ numbers = st.floats(-1e6, 1e6)
 several = st.lists(numbers, max_size=7).map(tuple)
 optional = st.none() | numbers
 samples = st.builds(
-    Sample, numbers, numbers, numbers, optional, several, several, optional, st.booleans()
+    Sample,
+    numbers,
+    numbers,
+    numbers,
+    optional,
+    several,
+    several,
+    optional,
+    st.booleans(),
+    st.none(),
 )
 
 
@@ -164,9 +173,11 @@ def test_a_second_recorder_leaves_the_folder_alone(tmp_path, caplog):
     assert list(open_log(tmp_path)) == ramp(1)
 
 
-def test_a_newer_format_is_refused(read):
+def test_a_newer_format_is_refused(tmp_path):
+    path = tmp_path / "log"
+    path.write_text("Test Time / s,Voltage / V,Current / A,bmsd Format / 1\n0,3.7,0,2\n")
     with pytest.raises(UserError, match=r"format 2, newer .* upgrade"):
-        read("Test Time / s,Voltage / V,Current / A,bmsd Format / 1\n0,3.7,0,2\n")
+        read_log(path)
 
 
 def test_the_view_of_a_bms_has_columns_of_its_own_and_leaves_the_readings_alone(tmp_path):
