@@ -1,0 +1,1 @@
+"""Accuracy on batteries in service, real and simulated: `bmsd bench field`."""
