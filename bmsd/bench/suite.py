@@ -22,6 +22,8 @@ class Options:
     """Empty for the suite's own choice."""
     quick: bool = False
     """A small subset."""
+    tuning: bool = False
+    """Only what may be tuned on, and nothing that the docs score."""
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,7 @@ class Table:
 
 SUITES = {
     "accuracy": "bmsd.bench.accuracy.recordings",
+    "field": "bmsd.bench.field.tables",
     "health": "bmsd.bench.accuracy.health",
     "model": "bmsd.bench.accuracy.model",
     "filters": "bmsd.bench.accuracy.filter_choice",

@@ -22,6 +22,9 @@ def command(
         typer.Option("--filter", metavar="NAME", help="A filter to score; may be repeated."),
     ] = None,
     quick: Annotated[bool, typer.Option("--quick", help="Run a small subset.")] = False,
+    tuning: Annotated[
+        bool, typer.Option("--tuning", help="With field: score only data that may be tuned on.")
+    ] = False,
     data: Annotated[
         Path | None,
         typer.Option(metavar="DIR", help="The folder of the recordings. Default: $BMSD_DATA."),
@@ -42,13 +45,16 @@ def command(
         raise UserError(f"--write {write}: not a folder; name the folder of the docs")
     if write and (quick or filters):
         raise UserError("--write would replace whole tables with a part; drop --quick and --filter")
+    if tuning and (write or suites != ["field"]):
+        raise UserError("--tuning is for `bmsd bench field` alone, without --write")
     for name in filters or ():
         find_filter(name)
     names = [
         each for name in suites or ["accuracy"] for each in (SUITES if name == "all" else [name])
     ]
     runs = [find_suite(name) for name in dict.fromkeys(names)]
-    options = Options(data or default_data_dir(), tuple(dict.fromkeys(filters or ())), quick)
+    chosen = tuple(dict.fromkeys(filters or ()))
+    options = Options(data or default_data_dir(), chosen, quick, tuning)
     for run in runs:
         for table in run(options):
             print(f"{table.title}\n\n{markdown(table)}\n", flush=True)
