@@ -1,8 +1,6 @@
 """Which CAN signals hold the readings, and a decoder of frames with no I/O."""
 
-import logging
 import math
-import re
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,11 +14,11 @@ from pydantic import BeforeValidator, Field, model_validator
 from bmsd.errors import UserError
 from bmsd.sample import Sample
 from bmsd.settings import LocalPath, Settings, suggest
-from bmsd.text import marked_encoding, read_bytes
+from bmsd_drivers.can import low_voltage
+from bmsd_drivers.can.dbc_file import load_dbc, loaded_name
 from bmsd_drivers.channels import as_list, number
 from bmsd_drivers.joiner import Channel, Joiner, Slot
 
-_MAX_DBC_BYTES = 20_000_000
 _DBC_FOLDER = Path(__file__).with_name("dbc")
 _LOW_VOLTAGE = {
     "dbc": _DBC_FOLDER / "low-voltage.dbc",
@@ -28,18 +26,22 @@ _LOW_VOLTAGE = {
     "voltage_v": {"signal": "Voltage"},
     "temperature_c": {"signal": "Temperature"},
 }
+# Not the flag for an error on any channel: an unconnected voltage input raises it.
+_IVT_FLAGS = ["ResultError", "SystemError"]
 _PRESETS: dict[str, dict[str, Any]] = {
     # Its temperature is off by default, and is not the battery's.
     "ivt-s": {
         "dbc": _DBC_FOLDER / "ivt-s.dbc",
-        "current_a": {"signal": "Current", "flags": ["Errors"]},
-        "voltage_v": {"signal": "U1", "flags": ["Errors"]},
+        "current_a": {"signal": "Current", "flags": _IVT_FLAGS},
+        "voltage_v": {"signal": "U1", "flags": _IVT_FLAGS},
     },
     "pylontech": _LOW_VOLTAGE,
     "sma": _LOW_VOLTAGE,
     "victron": _LOW_VOLTAGE,
 }
 _MILLI_UNITS = ("mA", "mV")
+# As a multiple of `stale_after_s`, like a temperature's.
+_VIEW_AGE = 4.0
 
 
 class Signal(Channel):
@@ -90,33 +92,6 @@ class CanMapping(Settings):
         return merged
 
 
-def load_dbc(path: Path) -> Database:
-    raw = read_bytes(path, "DBC file", _MAX_DBC_BYTES)
-    if not raw.strip():
-        raise UserError(f"{path}: the DBC file is empty")
-    # Names are ASCII; only comments and the degree sign depend on the code page.
-    text = re.sub(r"\r\n?", "\n", raw.decode(marked_encoding(raw) or "cp1252", errors="replace"))
-    # Its warnings are about messages that nobody here asked for.
-    logging.getLogger("cantools").setLevel(logging.ERROR)
-    database = Database(strict=False)
-    try:
-        database.add_dbc_string(text)
-    except Exception as error:  # The parser has no one exception type.
-        raise UserError(f"{path}: not a valid DBC file: {_dbc_fault(error, text)}") from None
-    return database
-
-
-def _dbc_fault(error: Exception, text: str) -> str:
-    if orphan := re.search(r"unused VAL_ entries in DBC:\s+(VAL_ \d+) (\w+)", str(error)):
-        line = text.count("\n", 0, max(text.find(f"{orphan[1]} {orphan[2]}"), 0)) + 1
-        return (
-            f"line {line} names values for {orphan[2]}, which no real message carries;"
-            f" delete the lines that begin with `{orphan[1]}`"
-        )
-    cause = "".join(filter(str.isprintable, " ".join(str(error).split())))
-    return f"{cause:.160}; correct or remove the lines at fault"
-
-
 @dataclass(frozen=True)
 class _Binding:
     """One signal of a message, and the slot that it fills."""
@@ -124,6 +99,7 @@ class _Binding:
     slot: Slot[Signal]
     message: Message
     name: str
+    flags: tuple[str, ...]
     divisor: float
     low: float
     high: float
@@ -131,9 +107,10 @@ class _Binding:
     @classmethod
     def find(cls, database: Database, slot: Slot[Signal]) -> Self:
         channel = slot.channel
-        message, name = _find_signal(database, channel.signal)
+        message, name = _find_signal(database, loaded_name(channel.signal))
+        flags = tuple(map(loaded_name, channel.flags))
         names = [signal.name for signal in message.signals]
-        for flag in set(channel.flags) - set(names):
+        for flag in set(flags) - set(names):
             raise UserError(
                 f"no flag {flag!r} in the message {message.name}; {suggest(flag, names)}"
             )
@@ -146,11 +123,11 @@ class _Binding:
             low, high = (signal.minimum or 0) - margin, (signal.maximum or 0) + margin
         is_calibrated = channel.model_fields_set & {"gain", "ntc"}
         divisor = 1000 if signal.unit in _MILLI_UNITS and not is_calibrated else 1
-        return cls(slot, message, name, divisor, low, high)
+        return cls(slot, message, name, flags, divisor, low, high)
 
     def reading(self, values: dict[str, Any]) -> float:
         value = number(values[self.name])
-        flagged = any(values.get(flag) != 0 for flag in self.slot.channel.flags)
+        flagged = any(values.get(flag) != 0 for flag in self.flags)
         return value / self.divisor if self.low <= value <= self.high and not flagged else math.nan
 
 
@@ -184,7 +161,7 @@ class CanDecoder:
         )
         self.counters = self.joiner.counters
         self.frames: dict[tuple[int, bool], list[_Binding]] = {}
-        """By id, and whether the id is extended."""
+        """By id, and whether the id is extended. Those of the BMS's own view bind nothing."""
         database = load_dbc(mapping.dbc)
         for slot in self.joiner.slots:
             try:
@@ -196,10 +173,18 @@ class CanDecoder:
             if slot is self.joiner.current:
                 self.current_frame = frame
                 self.cycle_s = (binding.message.cycle_time or 0) / 1000 or None
+        self._view = None
+        if _PRESETS.get(mapping.preset or "") is _LOW_VOLTAGE:
+            self._view = low_voltage.ViewDecoder(_VIEW_AGE * stale_after_s)
+            for frame_id in low_voltage.FRAME_IDS:
+                self.frames.setdefault((frame_id, False), [])
 
     def feed(self, frame: can.Message, time_s: float) -> list[Sample]:
         bindings = self.frames.get((frame.arbitration_id, frame.is_extended_id))
-        if not bindings or frame.is_error_frame or frame.is_remote_frame:
+        if bindings is None or frame.is_error_frame or frame.is_remote_frame:
+            return []
+        if self._view and not bindings:
+            self._view.feed(frame.arbitration_id, bytes(frame.data), time_s)
             return []
         values: dict[str, Any] = {}
         # A multiplexer value that the file does not list is some other signal's frame.
@@ -210,4 +195,7 @@ class CanDecoder:
         for binding in bindings:
             if binding.name in values:
                 self.joiner.update(binding.slot, binding.reading(values), time_s)
-        return self.joiner.take()
+        samples = self.joiner.take()
+        if self._view:
+            return [sample._replace(bms=self._view.at(time_s)) for sample in samples]
+        return samples

@@ -87,7 +87,8 @@ class CanLink(Link):
         try:
             async with self._receiving(bus):
                 # Many adapters report bus-off only by falling silent.
-                ids = " or ".join(f"{frame_id:#x}" for frame_id, _ in list(self.decoder.frames)[:3])
+                bound = [key[0] for key, bindings in self.decoder.frames.items() if bindings]
+                ids = " or ".join(f"{frame_id:#x}" for frame_id in bound[:3])
                 await self._until_lost(2 * self._settings.stale_after_s, f"frame {ids}")
         finally:
             self._bus = None

@@ -1,5 +1,6 @@
 """Frames to samples: the presets, other people's DBC files, and the joining of signals."""
 
+import json
 import math
 
 import can
@@ -8,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bmsd.errors import UserError
+from bmsd.sample import BmsView
 from tests.drivers.source_rigs import (
     charge_as,
     frame,
@@ -47,13 +49,19 @@ def test_a_key_beside_a_preset_changes_only_what_it_names():
     assert readings(samples) == [(-2, 50, None)]
 
 
-@pytest.mark.parametrize(("status", "count"), [(0x10, 1), (0x20, 0), (0x40, 0), (0x80, 0)])
-def test_an_error_flag_drops_the_value_but_the_overcurrent_flag_does_not(status, count):
+@pytest.mark.parametrize(("status", "count"), [(0x10, 1), (0x20, 0), (0x40, 1), (0x80, 0)])
+def test_its_own_error_drops_a_value_but_overcurrent_or_another_channels_does_not(status, count):
     for flagged in (
         [ivt_frame(1, 50_000), ivt_frame(0, 1000, status)],
         [ivt_frame(1, 50_000), ivt_frame(1, 50_000, status), ivt_frame(0, 1000)],
     ):
         assert len(decode(flagged, preset="ivt-s")) == count
+
+
+def test_the_flag_for_any_error_can_still_be_named():
+    frames = [ivt_frame(1, 50_000), ivt_frame(0, 1000, 0x40), ivt_frame(0, 2000, 0x10)]
+    samples = decode(frames, preset="ivt-s", current_a={"flags": ["Errors"]})
+    assert readings(samples) == [(2, 50, None)]
 
 
 @pytest.mark.parametrize("preset", ["pylontech", "sma", "victron"])
@@ -93,7 +101,7 @@ def test_the_pylontech_preset_agrees_with_a_third_party_file(dbcs):
 
 def test_the_ivt_s_preset_agrees_with_a_third_party_file(dbcs):
     values = [(1, 398_250, 0), (0, -70_001, 0), (0, 5, 0x20), (0, 5, 0x80), (0, 80_002, 0x10)]
-    flags = [f"IVT_Result_I_{kind}_Error" for kind in ("Channel", "Measurement", "System")]
+    flags = [f"IVT_Result_I_{kind}_Error" for kind in ("Channel", "System")]
     theirs = decode(
         [ivt_frame(*value, first_id=0x421) for value in values],
         dbc=dbcs / "IVT-S_Sensor_0-7_CMDID_0x400.dbc",
@@ -118,15 +126,65 @@ def test_the_orion_file_works_despite_its_repeated_signal_names(dbcs):
     assert sample[1:4] == pytest.approx((-12.3, 52.8, 29))
 
 
-def test_a_dbc_file_that_does_not_load_gets_a_remedy_that_works(dbcs, tmp_path):
+def test_names_of_values_for_signals_that_are_gone_do_not_matter(dbcs):
     keys = {"current_a": "HvBatteryCurrent", "voltage_v": "HvBatteryVoltage"}
-    message = r"SimpBMs.dbc: .* line 131 .* delete the lines that begin with `VAL_ 3221225472`"
-    with pytest.raises(UserError, match=message):
-        source("can", dbc=dbcs / "SimpBMs.dbc", **keys)
-    lines = (dbcs / "SimpBMs.dbc").read_text().splitlines(keepends=True)
-    repaired = tmp_path / "repaired.dbc"
-    repaired.write_text("".join(line for line in lines if not line.startswith("VAL_ 3221225472")))
-    assert readings(decode([low_voltage_frame(5000, 20)], dbc=repaired, **keys)) == [(2, 50, None)]
+    samples = decode([low_voltage_frame(5000, 20)], dbc=dbcs / "SimpBMs.dbc", **keys)
+    assert readings(samples) == [(2, 50, None)]
+
+
+def test_names_may_begin_with_a_digit_whether_they_are_used_or_not(tmp_path):
+    more = """
+BO_ 1000 2ndFrame: 8 Bms
+ SG_ 1st M : 0|8@1+ (1,0) [0|0] "" Bms
+ SG_ 12V_Rail m0 : 8|8@1+ (0.1,0) [0|0] "V" Bms
+ SG_ 100 : 32|32@1- (1,0) [0|0] "" Bms
+
+CM_ SG_ 1000 12V_Rail "The 12V_Rail; or so";
+BA_DEF_ BO_ "GenMsgCycleTime" INT 0 65535;
+BA_DEF_ SG_ "GenSigStartValue" INT 0 65535;
+BA_ "GenMsgCycleTime" BO_ 256 20;
+BA_ "GenSigStartValue" SG_ 1000 100 0;
+VAL_ 1000 1st 0 "on; or off" 1 "off" ;
+SIG_GROUP_ 1000 1group 1 : 1st 12V_Rail;
+SIG_VALTYPE_ 1000 100 : 1;
+SG_MUL_VAL_ 1000 12V_Rail 1st 0-0;
+"""
+    text = EXAMPLE["dbc"].read_text().replace("\nCM_", more + "CM_")
+    (tmp_path / "digits.dbc").write_text(text)
+    keys = {**EXAMPLE, "dbc": tmp_path / "digits.dbc"}
+    frames = [frame(1000, bytes([0, 125, 0, 0, 0, 0, 0, 0])), frame(256, b"\x64\0\xc8\x32\0")]
+    assert readings(decode(frames, **keys)) == [(1, 13, None)]
+    assert decode(frames, **keys, supply_v="2ndFrame.12V_Rail")[0].supply_v == 12.5
+    assert source("can", **keys).decoder.cycle_s == 0.02
+
+
+def test_real_frames_give_the_batterys_own_view(data_dir):
+    for entry in json.loads((data_dir / "devices/inverter_can.json").read_text()):
+        frames = [frame(int(f["id"], 16), bytes.fromhex(f["data_hex"])) for f in entry["frames"]]
+        expect = entry["expect"]
+        limits = expect["cvl_v"], expect["ccl_a"], expect["dcl_a"]
+        view = decode(frames * 2, preset="victron")[-1].bms
+        assert view == (expect["bms_soc_percent"] / 100, True, True, (), *limits)
+
+
+@pytest.mark.parametrize(
+    ("frames", "view"),
+    [
+        ({0x35C: "40", 0x359: "1001"}, (None, False, True, ("charge_overcurrent", "cold"))),
+        ({0x351: "28020000e803", 0x35A: "6aaaaa01"}, (None, False, True, ("hot", "imbalance"))),
+        ({0x351: "ffff00800080", 0x355: "3200", 0x35A: "aaaaaaaa55555555"}, (0.5, None, None, ())),
+    ],
+)  # fmt: skip
+def test_switches_alarms_and_unused_fields(frames, view):
+    frames = [frame(can_id, bytes.fromhex(data)) for can_id, data in frames.items()]
+    assert decode([*frames, low_voltage_frame(5000, 0)], preset="sma")[0].bms[:4] == view
+
+
+def test_an_old_view_is_dropped_but_for_a_ban_on_charging():
+    frames = [frame(0x355, b"\x32\0"), frame(0x35C, b"\x40")]
+    frames += [low_voltage_frame(5000, 0, time_s=second) for second in range(12)]
+    views = [sample.bms for sample in decode(frames, preset="pylontech")]
+    assert (views[0].soc, views[-1]) == (0.5, BmsView(allows_charge=False))
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
@@ -204,7 +262,7 @@ def test_joining_loses_no_charge_however_late_or_bad_the_voltages_are(events):
     st.sampled_from(["ivt-s", "sma"]),
     st.lists(
         st.tuples(
-            st.sampled_from([0x521, 0x522, 0x356, 0x7FF]),
+            st.sampled_from([0x521, 0x522, 0x356, 0x351, 0x355, 0x35A, 0x35C, 0x7FF]),
             st.sampled_from([b"", b"\0\0", b"\1\0"]),
             st.binary(max_size=62),
         )

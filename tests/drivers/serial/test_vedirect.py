@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from bmsd.sample import BmsView
 from bmsd_drivers.serial.vedirect import BLOCK_END, MAX_BLOCK_BYTES, VeDirectDecoder
 from tests.drivers.source_rigs import readings, vedirect_block
 
@@ -58,6 +59,19 @@ def test_history_blocks_and_a_missing_temperature_are_normal():
     samples = decoder.feed(vedirect_block(H1=-5) + vedirect_block(V=12000, I=0, T="---"), 1.0)
     assert readings(samples) == [(0, 12, None)]
     assert not +decoder.counters
+
+
+@pytest.mark.parametrize("labels", [{"VPV": 18000, "PPV": 40, "CS": 3}, {"CS": 3}])
+def test_a_chargers_block_is_not_taken_for_the_batterys(labels):
+    decoder = VeDirectDecoder()
+    assert decoder.feed(vedirect_block(V=13250, I=3000, **labels) * 2, None) == []
+    assert "connect the BMV or SmartShunt" in decoder.complaint
+
+
+def test_the_monitors_own_soc_and_alarms_are_passed_on():
+    blocks = vedirect_block(V=11000, I=0, SOC=837, AR=33) + BLOCK
+    views = [sample.bms for sample in VeDirectDecoder().feed(blocks, None)]
+    assert views == [BmsView(0.837, alarms=("cold", "low_voltage")), None]
 
 
 def test_no_flipped_bit_gives_a_wrong_sample():
