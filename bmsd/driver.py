@@ -46,6 +46,8 @@ class Output(Protocol):
 class SourceSettings(Settings):
     live: ClassVar[bool] = True
     """False where samples are recorded or simulated: those never drive a real charger."""
+    sets_pace: ClassVar[bool] = False
+    """True where it asks often enough for `stale_after_s`, whose default a charger then lowers."""
 
     stale_after_s: float = Field(2.5, gt=0, le=3600)
     """Silence for this long makes the battery offline and the duty 0."""

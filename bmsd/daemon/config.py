@@ -165,6 +165,8 @@ def parse_config(values: Table, path: Path) -> Config:
     output_name, output, charger = None, None, None
     if tables.charger is not None:
         output_name, output, charger = _parse_charger(tables.charger, path)
+        if source.sets_pace and "stale_after_s" not in source.model_fields_set:
+            source = source.model_copy(update={"stale_after_s": _LONGEST_BLIND_S})
         with blame(path, "[charger]"):
             _check_link(source_name, source, output_name, output)
 

@@ -116,7 +116,7 @@ class SerialLink(Link):
             raise LinkLost(error.strerror) from None
 
     def _read(self, descriptor: int) -> None:
-        data = _read_waiting(descriptor)
+        data = read_waiting(descriptor)
         self._heard_s = time.monotonic()
         garbled = self.counters["garbled"]
         samples = self._decoder.feed(data, self._heard_s)
@@ -125,7 +125,7 @@ class SerialLink(Link):
         self._deliver(samples)
 
 
-def _read_waiting(descriptor: int) -> bytes:
+def read_waiting(descriptor: int) -> bytes:
     try:
         data = chunk = os.read(descriptor, _READ_BYTES)
     except BlockingIOError:

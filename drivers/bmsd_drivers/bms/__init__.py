@@ -1,0 +1,1 @@
+"""BMSes that answer requests on a serial port."""
