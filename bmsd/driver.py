@@ -5,20 +5,35 @@ A driver is a settings class named by an entry point in `bmsd.sources` or `bmsd.
 
 from abc import abstractmethod
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from importlib.metadata import entry_points
 from pathlib import Path
-from typing import ClassVar, Protocol, TypeVar
+from typing import Annotated, ClassVar, Protocol, Self, TypeVar
 
-from pydantic import Field
+from pydantic import (
+    BeforeValidator,
+    Field,
+    PrivateAttr,
+    ValidationInfo,
+    WithJsonSchema,
+    field_validator,
+)
 
 from bmsd.cell.battery import Battery
 from bmsd.errors import UserError
 from bmsd.sample import Sample
-from bmsd.settings import Settings, Table, blame, suggest
+from bmsd.settings import Settings, Table, blame, pattern, suggest
 
 DriverT = TypeVar("DriverT")
 Emit = Callable[[Sample], None]
+
+_PROBE_ID = pattern(r"^(/.+/)?28-[0-9a-f?]*\*?$", "a probe's id, such as 28-0316a2795cff, or 28-*")
+_Probes = Annotated[
+    tuple[Annotated[str, Field(pattern=_PROBE_ID)], ...],
+    BeforeValidator(lambda names: [names] if isinstance(names, str) else names),
+]
+# Under a charger, how many times as old as the current the cell voltages may be.
+_CELL_AGE_RATIO = 4
 
 
 class Source(Protocol):
@@ -30,6 +45,16 @@ class Source(Protocol):
 
         A live source reconnects for ever and ends only when cancelled. A finite one returns.
         """
+
+
+class Thermometer(Protocol):
+    counters: Counter[str]
+
+    async def run(self) -> None:
+        """Read the probes until cancelled."""
+
+    def temperatures_c(self, now_s: float) -> tuple[float, ...]:
+        """Empty unless every probe's reading is fresh."""
 
 
 class Output(Protocol):
@@ -51,6 +76,35 @@ class SourceSettings(Settings):
 
     stale_after_s: float = Field(2.5, gt=0, le=3600)
     """Silence for this long makes the battery offline and the duty 0."""
+    cells_from: Annotated["SourceSettings | None", WithJsonSchema({"type": "object"})] = None
+    """A second source's table: it adds its cells, temperatures and BMS's view."""
+    ds18b20: _Probes = Field((), max_length=32)
+    """1-Wire probes that give the temperature: one id, a list, or `28-*` for all."""
+    _feeds_charger: bool = PrivateAttr(False)
+
+    @field_validator("cells_from", mode="before")
+    @classmethod
+    def _as_second_source(cls, table: object, info: ValidationInfo) -> object:
+        if isinstance(table, dict):
+            _, model, keys = choose_driver(table, find_source, None, "source.cells_from")
+            table = model.model_validate(keys, context=info.context)
+        if isinstance(table, SourceSettings) and cls.live and not table.live:
+            raise ValueError("this driver does not watch a real battery; use a live source")
+        return table
+
+    @property
+    def feeds_charger(self) -> bool:
+        """If so, no sample may stand on readings that were only assumed to be unchanged."""
+        return self._feeds_charger
+
+    def for_charger(self) -> Self:
+        second = self.cells_from
+        if second:
+            stale_after_s = min(second.stale_after_s, _CELL_AGE_RATIO * self.stale_after_s)
+            second = second.model_copy(update={"stale_after_s": stale_after_s}).for_charger()
+        strict = self.model_copy(update={"cells_from": second})
+        strict._feeds_charger = True
+        return strict
 
     @abstractmethod
     def create(self, battery: Battery) -> Source:
@@ -93,8 +147,12 @@ def find_output(name: str) -> type[OutputSettings]:
     return settings
 
 
+def find_thermometer(name: str) -> Callable[[Sequence[str]], Thermometer]:
+    return _load("bmsd.thermometers", name)
+
+
 def choose_driver(
-    table: object, find: Callable[[str], DriverT], path: Path, section: str
+    table: object, find: Callable[[str], DriverT], path: Path | None, section: str
 ) -> tuple[str, DriverT, Table]:
     """The driver's name, its settings class, and the other keys of its table."""
     keys = dict(table) if isinstance(table, dict) else {}

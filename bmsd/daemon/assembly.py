@@ -10,6 +10,7 @@ from typing import Any
 
 from bmsd.daemon.config import Config
 from bmsd.daemon.control import ControlLoop
+from bmsd.daemon.joining import join
 from bmsd.daemon.recorder import Recorder
 from bmsd.daemon.state.file import StateFile
 from bmsd.daemon.state.saver import Saver
@@ -29,8 +30,9 @@ _FAREWELL_S = 2.0
 class Daemon:
     def __init__(self, config: Config) -> None:
         self._config = config
-        self.source = config.source.create(config.battery)
-        self._output = config.output.create(self.source) if config.output else None
+        source = config.source.create(config.battery)
+        self._output = config.output.create(source) if config.output else None
+        self.source = join(config.source, source, config.battery)
         self._notifier = Notifier()
         self._tasks: list[asyncio.Task[Any]] = []
         self._stop = asyncio.Event()

@@ -169,6 +169,7 @@ def parse_config(values: Table, path: Path) -> Config:
             source = source.model_copy(update={"stale_after_s": _LONGEST_BLIND_S})
         with blame(path, "[charger]"):
             _check_link(source_name, source, output_name, output)
+        source = source.for_charger()
 
     config = Config(
         name=tables.name,
@@ -191,11 +192,17 @@ def parse_config(values: Table, path: Path) -> Config:
     return config
 
 
-def parse_source(table: Table, path: Path, mqtt: Table | None = None) -> tuple[str, SourceSettings]:
-    name, model, keys = choose_driver(table, find_source, path, "source")
+def parse_source(
+    table: Table, path: Path, mqtt: Table | None = None, section: str = "source"
+) -> tuple[str, SourceSettings]:
+    name, model, keys = choose_driver(table, find_source, path, section)
     if "broker" in model.model_fields and mqtt is not None:
         keys.setdefault("broker", split_keys(mqtt, BrokerSettings)[0])
-    return name, validate(model, keys, file=path, section="source")
+    if "cells_from" in keys:
+        _, keys["cells_from"] = parse_source(
+            keys["cells_from"], path, mqtt, f"{section}.cells_from"
+        )
+    return name, validate(model, keys, file=path, section=section)
 
 
 def _parse_charger(table: Table, path: Path) -> tuple[str, OutputSettings, ChargerSettings]:

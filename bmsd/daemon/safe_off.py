@@ -17,6 +17,8 @@ def safe_off(path: Path) -> bool:
     source = None
     if output.needs_source:
         _, source_model, keys = choose_driver(tables.get("source"), find_source, path, "source")
+        for unneeded in ("cells_from", "ds18b20"):
+            keys.pop(unneeded, None)
         source = _from_own_keys(source_model, keys, path, "source")
     output.safe_off(source)
     return True

@@ -28,6 +28,7 @@ def command(
     Example: bmsd check --config /etc/bmsd/bmsd.toml --probe
     """
     from bmsd.daemon.config import load_config
+    from bmsd.daemon.joining import join
     from bmsd.errors import UserError
     from bmsd.settings import blame
 
@@ -38,6 +39,8 @@ def command(
         source = settings.source.create(settings.battery)
         if settings.output:
             settings.output.create(source)
+        # A source of its own: an output may have attached itself to the first.
+        source = join(settings.source, settings.source.create(settings.battery), settings.battery)
     rows = _summary(settings)
     if not probe:
         rows += settings.new_pipeline().supervisor.describe()
@@ -45,8 +48,7 @@ def command(
     print(f"{config} is valid.")
     for label, text in rows:
         print(f"  {label:<{width}}{text}")
-    # A source of its own: an output may have attached itself to the first.
-    if probe and not _probe(settings, settings.source.create(settings.battery), seconds):
+    if probe and not _probe(settings, source, seconds):
         raise typer.Exit(1)
 
 
