@@ -12,8 +12,8 @@ from bmsd_drivers.channels import Calibration, make_sample
 from bmsd_drivers.clocks import TICK_S
 
 # Default age limits, as multiples of `stale_after_s`.
-_VOLTAGE_AGE = 0.6
-_SLOW_AGE = 4.0
+VOLTAGE_AGE = 0.6
+SLOW_AGE = 4.0
 
 
 class Channel(Calibration):
@@ -62,9 +62,9 @@ class Joiner(Generic[ChannelT]):
         supply: ChannelT | None = None,
     ) -> None:
         self.counters: Counter[str] = Counter()
-        slow_s = _SLOW_AGE * stale_after_s
+        slow_s = SLOW_AGE * stale_after_s
         self.current = Slot("current_a", current, stale_after_s)
-        self.voltage = Slot("voltage_v", voltage, _VOLTAGE_AGE * stale_after_s)
+        self.voltage = Slot("voltage_v", voltage, VOLTAGE_AGE * stale_after_s)
         self._temperatures = [Slot("temperature_c", channel, slow_s) for channel in temperatures]
         self._cells = [Slot("cell_voltages_v", channel, slow_s) for channel in cells]
         self._supply = [Slot("supply_v", supply, slow_s)] if supply else []

@@ -1,110 +1,89 @@
 """The `mqtt` source: readings that another program already publishes."""
 
-import asyncio
 import json
+import logging
 import math
-import time
-from typing import Annotated, Any
+from typing import Any
 
 import aiomqtt
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import Field
 
 from bmsd.broker import BrokerSettings
 from bmsd.cell.battery import Battery
 from bmsd.driver import SourceSettings
 from bmsd.sample import Sample
-from bmsd_drivers.channels import ABSENT, as_list, check_cell_count, json_field, number
-from bmsd_drivers.joiner import Channel, Joiner, Slot
-from bmsd_drivers.link import Link, LinkLost
+from bmsd_drivers.channels import ABSENT, check_cell_count, json_field
+from bmsd_drivers.held.keys import names_a_mosfet_sensor
+from bmsd_drivers.held.link import HeldLink
+from bmsd_drivers.held.readings import Readings
+from bmsd_drivers.held.sampler import Sampler
+from bmsd_drivers.held.slots import HeldSlot, is_switch
+from bmsd_drivers.link import LinkLost
+from bmsd_drivers.mqtt.presets import spellings
+from bmsd_drivers.mqtt.settings import Topic, TopicKeys
+from bmsd_drivers.mqtt.venus import VenusKeepalive
+
+log = logging.getLogger(__name__)
 
 MAX_PAYLOAD_BYTES = 65_536
-# Readings of one moment come as separate messages, in either order.
-_VOLTAGE_BEFORE_S = 0.05
-_VOLTAGE_AFTER_S = 0.25
 _MOST_QUEUED_MESSAGES = 1000
+# Bad user name or password, and not authorised.
+_REFUSED_LOGIN_CODES = (134, 135)
 
 
-class Topic(Channel):
-    """A bare topic stands for a table with only `topic`."""
-
-    topic: str = Field(min_length=1, max_length=1000)
-    """The exact topic, with no wildcard."""
-    field: str | None = Field(None, min_length=1)
-    """The key or dotted path in a JSON payload; without it the payload is a bare number."""
-
-    @model_validator(mode="before")
-    @classmethod
-    def _from_topic(cls, value: object) -> object:
-        return {"topic": value} if isinstance(value, str) else value
-
-    @field_validator("topic")
-    @classmethod
-    def _check_topic(cls, topic: str) -> str:
-        if "#" in topic or "+" in topic or not topic.isprintable():
-            raise ValueError("a wildcard could mix several batteries; write the exact topic")
-        return topic
-
-
-class MqttSourceSettings(SourceSettings):
+class MqttSourceSettings(TopicKeys, SourceSettings):
     broker: BrokerSettings = Field(default_factory=lambda: BrokerSettings.model_validate({}))
     """The connection keys of `[mqtt]`, which is used where this table is left out."""
-    current_a: Topic
-    """The current's topic; each one received makes a sample."""
-    voltage_v: Topic
-    """The pack voltage's topic."""
-    temperature_c: Annotated[tuple[Topic, ...], BeforeValidator(as_list)] = ()
-    """One temperature topic, or a list."""
-    cell_voltages_v: tuple[Topic, ...] = Field((), max_length=1000)
-    """A topic for each cell in series, in order."""
-    supply_v: Topic | None = None
-    """The topic of the charger's input voltage."""
     stale_after_s: float = Field(150.0, gt=0, le=3600)
     """Silence for this long makes the battery offline; a charger needs 3 or less."""
 
     def create(self, battery: Battery) -> "MqttLink":
         check_cell_count(len(self.cell_voltages_v), battery)
-        return MqttLink(self.broker, MqttDecoder(self))
+        for sensor in self.temperature_c:
+            if names_a_mosfet_sensor(sensor.field or sensor.topic):
+                log.warning(
+                    "[source] temperature_c: %r looks like the MOSFETs' sensor, which is far"
+                    " warmer than the cells; name one on a cell",
+                    sensor.field or sensor.topic,
+                )
+        return MqttLink(self, MqttDecoder(self, battery))
 
 
 class MqttDecoder:
-    def __init__(self, settings: MqttSourceSettings) -> None:
-        self.joiner = Joiner(
+    def __init__(self, settings: MqttSourceSettings, battery: Battery) -> None:
+        cells, optional = settings.preset_channels(battery.series)
+        readings = Readings(
+            [*settings.channels(), *(("cell_voltages_v", cell) for cell in cells)],
             settings.stale_after_s,
-            settings.current_a,
-            settings.voltage_v,
-            settings.temperature_c,
-            settings.cell_voltages_v,
-            settings.supply_v,
+            battery.capacity_ah,
+            settings.feeds_charger,
+            optional,
         )
-        self.counters = self.joiner.counters
-        self.topics: dict[str, list[Slot[Topic]]] = {}
-        for slot in self.joiner.slots:
-            self.topics.setdefault(slot.channel.topic, []).append(slot)
-        self._has_new_voltage = False
+        self.sampler = Sampler(readings)
+        self.topics: dict[str, list[HeldSlot[Topic]]] = {}
+        for slot in readings.slots:
+            for topic in spellings(settings.preset, settings.prefix, slot.channel.topic):
+                self.topics.setdefault(topic, []).append(slot)
+        self.live_topics: set[str] = set()
+        self.retained_topics: set[str] = set()
 
     def feed(self, topic: str, payload: bytes, retained: bool, now_s: float) -> list[Sample]:
-        """A current with no voltage of its own moment waits for one, or for `flush`."""
-        if retained:
-            self.counters["retained"] += 1
-            return []
-        joiner, document = self.joiner, _parse(payload)
-        readings = {
-            slot: number(value)
+        document = _parse(payload)
+        values = {
+            slot: value
             for slot in self.topics.get(topic, ())
             if (value := _value(document, slot.channel.field)) is not ABSENT
         }
-        samples = self.flush() if joiner.current in readings else []
-        for slot, reading in readings.items():
-            joiner.update(slot, reading, now_s)
-        self._has_new_voltage |= joiner.voltage in readings
-        if self._has_new_voltage and now_s - joiner.voltage.time_s <= _VOLTAGE_BEFORE_S:
-            samples += self.flush()
-        return samples
-
-    def flush(self) -> list[Sample]:
-        if self.joiner.has_new_current:
-            self._has_new_voltage = False
-        return self.joiner.take()
+        if not retained:
+            self.live_topics.add(topic)
+            return self.sampler.update(values, now_s) if values else []
+        self.sampler.counters["retained"] += 1
+        self.retained_topics.add(topic)
+        # A measurement of unknown age is useless, but a switch may not be sent again for months.
+        for slot, value in values.items():
+            if is_switch(slot.key):
+                slot.put(value, now_s)
+        return []
 
 
 def _parse(payload: bytes) -> Any:
@@ -123,46 +102,47 @@ def _value(document: Any, field: str | None) -> Any:
     return json_field(document, field) if isinstance(document, dict | list) else math.nan
 
 
-class MqttLink(Link):
-    def __init__(self, broker: BrokerSettings, decoder: MqttDecoder) -> None:
-        super().__init__(f"MQTT source {broker.address}", decoder.counters)
-        self._broker = broker
-        self._decoder = decoder
+class MqttLink(HeldLink[Topic]):
+    def __init__(self, settings: MqttSourceSettings, decoder: MqttDecoder) -> None:
+        super().__init__(f"MQTT source {settings.broker.address}", decoder.sampler)
+        self.decoder = decoder
+        self._settings = settings
+        self._keepalive: VenusKeepalive | None = None
 
     async def _serve(self) -> None:
-        client = self._broker.client(max_queued_incoming_messages=_MOST_QUEUED_MESSAGES)
+        settings, decoder = self._settings, self.decoder
+        client = settings.broker.client(max_queued_incoming_messages=_MOST_QUEUED_MESSAGES)
+        if settings.preset == "venus":
+            self._keepalive = VenusKeepalive(client, settings.prefix, settings.stale_after_s)
+        decoder.live_topics.clear()
         try:
             async with client:
-                codes = await client.subscribe([(topic, 0) for topic in self._decoder.topics])
+                codes = await client.subscribe([(topic, 0) for topic in decoder.topics])
                 if any(code != 0 for code in codes):
                     raise LinkLost("the broker refused a subscription; check its access rules")
-                self.connected = True
-                await self._listen(client)
+                await self._listen(lambda: anext(client.messages), self._decode)
         except aiomqtt.MqttError as error:
+            if isinstance(error, aiomqtt.MqttCodeError) and error.rc in _REFUSED_LOGIN_CODES:
+                remedy = "check username and password_file"
+                raise LinkLost(f"the broker refused the login ({error.rc}); {remedy}") from None
             raise LinkLost(error) from None
-        finally:
-            self.connected = False
 
-    async def _listen(self, client: aiomqtt.Client) -> None:
-        decoder, joiner = self._decoder, self._decoder.joiner
-        while True:
-            message = await self._next_message(client)
-            now_s = time.monotonic()
-            self._deliver(decoder.feed(str(message.topic), message.payload, message.retain, now_s))
-            if not message.retain and (lacking := joiner.lacking(now_s)):
-                self._complain(f"no valid reading for {lacking[0]}; check its topic and field")
+    def _decode(self, message: aiomqtt.Message, now_s: float) -> list[Sample]:
+        return self.decoder.feed(str(message.topic), message.payload, message.retain, now_s)
 
-    async def _next_message(self, client: aiomqtt.Client) -> aiomqtt.Message:
-        joiner = self._decoder.joiner
-        if not joiner.has_new_current:
-            return await anext(client.messages)
-        # A task of its own, because a time-out that cancelled the read could lose a message.
-        coming = asyncio.ensure_future(anext(client.messages))
-        try:
-            left_s = joiner.current.time_s + _VOLTAGE_AFTER_S - time.monotonic()
-            done, _ = await asyncio.wait([coming], timeout=max(left_s, 0))
-            if not done:
-                self._deliver(self._decoder.flush())
-            return await coming
-        finally:
-            coming.cancel()
+    async def _tick(self, now_s: float) -> None:
+        if self._keepalive:
+            await self._keepalive.ask(self.decoder.live_topics, self.sampler.heard_s, now_s)
+
+    def _why_lacking(self, slot: HeldSlot[Topic], now_s: float) -> str:
+        decoder = self.decoder
+        topics = [topic for topic, slots in decoder.topics.items() if slot in slots]
+        live = [topic for topic in topics if topic in decoder.live_topics]
+        name = " or ".join(map(repr, live or topics))
+        if not math.isnan(slot.value):
+            return f"the topic {name} has been silent for {now_s - slot.time_s:.0f} s"
+        if live:
+            return f"the topic {name} brings no number in range; check its field, and the sender"
+        if decoder.retained_topics.intersection(topics):
+            return f"the topic {name} is silent so far, but for a retained message of unknown age"
+        return f"the topic {name} is silent so far; check its spelling, and that its sender runs"

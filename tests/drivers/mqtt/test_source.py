@@ -1,5 +1,6 @@
 """The `mqtt` source."""
 
+import itertools
 import json
 import math
 
@@ -8,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bmsd.errors import UserError
-from bmsd_drivers.mqtt.source import MqttDecoder
+from tests.drivers.mqtt.playing import play
 from tests.drivers.source_rigs import readings, running, settings, source
-from tests.support import Daemon, Subscriber, wait_for
+from tests.support import MOSQUITTO, Broker, Daemon, Subscriber, require, wait_for
 
 BARE = {"current_a": "i", "voltage_v": "v", "temperature_c": "t"}
 FIELDS = {
@@ -20,9 +21,8 @@ FIELDS = {
 
 
 def decode(messages, **keys):
-    decoder = MqttDecoder(settings("mqtt", **keys))
-    samples = [s for at_s, *message in messages for s in decoder.feed(*message, False, at_s)]
-    return readings(samples + decoder.flush())
+    """Each new set of readings, without the samples that only close the time of the last."""
+    return [new for new, _ in itertools.groupby(readings(play(messages, **keys)))]
 
 
 @pytest.mark.parametrize("order", [1, -1])
@@ -42,7 +42,8 @@ def test_json_fields_are_found_and_calibrated_and_other_messages_ignored():
 
 def test_an_unavailable_or_old_voltage_makes_no_sample():
     assert decode([(1, "v", b"52"), (2, "v", b"unavailable"), (3, "i", b"1")], **BARE) == []
-    assert decode([(1, "v", b"52"), (100, "i", b"1")], **BARE) == []
+    repeated = [(at_s, "v", b"52") for at_s in (1, 2, 3)]
+    assert decode([*repeated, (100, "i", b"1")], **BARE) == []
 
 
 def test_a_wildcard_is_refused():
@@ -112,3 +113,50 @@ def test_the_daemon_takes_no_retained_message_for_a_sample(tmp_path, broker):
     assert {(round(s["current_a"], 6), s["voltage_v"]) for s in heard} == {(-1, 3.7)}
     # The embedded broker sends each twice.
     assert heard[-1]["counters"]["retained"] in (2, 4)
+
+
+def test_each_topic_that_brings_nothing_is_named_with_its_cause(broker, caplog, monkeypatch):
+    monkeypatch.setattr("bmsd_drivers.held.link._PATIENCE_S", 1.0)
+    link = source("mqtt", broker={"port": broker.port}, **BARE)
+    with Subscriber(broker.port) as bms:
+        bms.publish("t", "20", retain=True)
+        with running(link):
+            wait_for(lambda: link.connected)
+            bms.publish("v", "52 V")
+            wait_for(lambda: "temperature_c" in caplog.text)
+    assert "current_a: the topic 'i' is silent so far; check its spelling" in caplog.text
+    assert "voltage_v: the topic 'v' brings no number" in caplog.text
+    assert "the topic 't' is silent so far, but for a retained message" in caplog.text
+
+
+def test_a_topic_that_falls_silent_is_named(broker, caplog, monkeypatch):
+    monkeypatch.setattr("bmsd_drivers.held.link._PATIENCE_S", 0.2)
+    link = source("mqtt", broker={"port": broker.port}, stale_after_s=0.4, **BARE)
+    with Subscriber(broker.port) as bms, running(link) as samples:
+        wait_for(lambda: link.connected)
+        for topic in "tvi":
+            bms.publish(topic, "3")
+        wait_for(lambda: samples and "the topic 'i' has been silent for" in caplog.text)
+
+
+def test_a_refused_login_is_named_and_its_password_is_not(tmp_path, caplog, monkeypatch):
+    require(MOSQUITTO, "Mosquitto is not installed")
+    monkeypatch.setenv("BMSD_MQTT_PASSWORD", "not-the-password")
+    (tmp_path / "users").touch(0o600)
+    broker = Broker(tmp_path, f"allow_anonymous false\npassword_file {tmp_path / 'users'}")
+    broker.start()
+    try:
+        with running(source("mqtt", broker={"port": broker.port, "username": "pi"}, **BARE)):
+            wait_for(lambda: "the broker refused the login" in caplog.text)
+    finally:
+        broker.stop()
+    assert "not-the-password" not in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("topic", "warns"),
+    [("jk/power_tube_temperature", True), ("bms/MOSTemp", True), ("thermostat/cosmos", False)],
+)
+def test_a_mosfet_sensor_given_as_the_temperature_draws_a_warning(topic, warns, caplog):
+    source("mqtt", **BARE | {"temperature_c": topic})
+    assert ("MOSFET" in caplog.text) == warns
