@@ -1,10 +1,13 @@
 """The example configurations."""
 
+from importlib.util import find_spec
+
 import pytest
 
 from bmsd.cli.service.check import command as check
 from bmsd.daemon.config import load_config
 from bmsd.driver import source_names
+from bmsd.errors import UserError
 from bmsd_drivers.serial.lines import LineDecoder
 from tests.support import ROOT
 
@@ -12,7 +15,12 @@ EXAMPLES = sorted((ROOT / "config").glob("*.toml"))
 
 
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.name)
-def test_each_example_passes_the_check(path, capsys):
+def test_each_example_passes_the_check(path, capsys, monkeypatch):
+    monkeypatch.setenv("BMSD_HOME_ASSISTANT_TOKEN", "made-up")
+    if load_config(path).source_name == "bluetooth" and find_spec("aiobmsble") is None:
+        with pytest.raises(UserError, match=r"needs an extra: .*bmsd\[bluetooth\]"):
+            check(path)
+        return
     check(path)
     assert "is valid" in capsys.readouterr().out
 

@@ -1,0 +1,1 @@
+"""A BMS over Bluetooth LE, through aiobmsble."""

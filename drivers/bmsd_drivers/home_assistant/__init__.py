@@ -1,0 +1,1 @@
+"""Entities of Home Assistant, over its WebSocket API."""
