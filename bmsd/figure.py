@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from bmsd.errors import UserError
+from bmsd.extras import missing_extra
 from bmsd.files import write_atomically
 
 if TYPE_CHECKING:
@@ -20,7 +21,7 @@ def new_figure(path: Path) -> "Figure":
     try:
         from matplotlib.figure import Figure
     except ImportError:
-        raise UserError("--plot needs Matplotlib; install bmsd with its `plot` extra") from None
+        raise missing_extra("plot", "--plot") from None
     return Figure(figsize=(10, 7.5), layout="constrained")
 
 

@@ -10,7 +10,7 @@ import sys
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
-from bmsd.errors import UserError
+from bmsd.extras import missing_extra
 
 HOST = "127.0.0.1"
 
@@ -32,7 +32,7 @@ async def embedded_broker(port: int) -> AsyncIterator[None]:
     try:
         from amqtt.broker import Broker
     except ImportError:
-        raise UserError("the demo needs amqtt; install bmsd with its `demo` extra") from None
+        raise missing_extra("demo", "the demo") from None
     # It reports every client that leaves as a warning.
     for name in ("amqtt", "transitions"):
         logging.getLogger(name).setLevel(logging.CRITICAL)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bmsd.cell.interface import Array, Drive
-from bmsd.errors import UserError
+from bmsd.extras import missing_extra
 from bmsd.filters.kalman.base import KalmanFilter
 
 
@@ -15,9 +15,7 @@ def _filterpy() -> ModuleType:
     try:
         import filterpy.kalman
     except ImportError:
-        raise UserError(
-            "the speed suite compares with filterpy, which is not installed; pip install filterpy"
-        ) from None
+        raise missing_extra("dev", "the speed suite, which compares with filterpy,") from None
     module: ModuleType = filterpy.kalman
     return module
 
