@@ -1,13 +1,21 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint reference bench clean
+# Raspberry Pi OS Trixie has Python 3.13. Where this computer has none, micromamba makes one.
+PYTHON313 ?= $(or $(shell python3.13 -c 'import ensurepip, sys; print(sys.executable)' 2>/dev/null),.python3.13/bin/python3.13)
+QUICK_TESTS := tests/test_broker.py tests/test_text.py tests/test_api.py tests/test_stored_formats.py \
+	tests/daemon/test_config.py tests/daemon/test_systemd.py tests/publish/test_mqtt_access.py
+
+.PHONY: demo test test-3.13 lint reference bench clean
 
 demo: .venv/.demo
 	$(BIN)/bmsd demo
 
 test: .venv/.dev
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+
+test-3.13: .venv-3.13/.ready
+	.venv-3.13/bin/pytest -n 2 -p no:cacheprovider $(QUICK_TESTS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -24,7 +32,16 @@ bench: .venv/.dev
 	$(BIN)/bmsd bench all --write docs
 
 clean:
-	rm -rf .venv
+	rm -rf .venv .venv-3.13 .python3.13
+
+.python3.13/bin/python3.13:
+	@command -v micromamba >/dev/null || { echo "Install Python 3.13 or micromamba first."; exit 1; }
+	micromamba create --quiet --yes --prefix "$(CURDIR)/.python3.13" --channel conda-forge python=3.13
+
+.venv-3.13/.ready: pyproject.toml | $(PYTHON313)
+	$(PYTHON313) -m venv .venv-3.13
+	.venv-3.13/bin/pip install --quiet --no-compile --editable . hypothesis pytest pytest-timeout pytest-xdist
+	touch $@
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "bmsd needs Python 3.11 or later: try make PYTHON=python3.11")'

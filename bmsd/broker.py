@@ -3,10 +3,12 @@
 import os
 import ssl
 from functools import cached_property
+from pathlib import Path
 from typing import Any, Self
 from urllib.parse import urlsplit
 
 import aiomqtt
+import paho.mqtt.client as paho
 from pydantic import Field, model_validator
 
 from bmsd.errors import UserError
@@ -14,7 +16,33 @@ from bmsd.settings import LocalPath, Settings, pattern
 from bmsd.text import read_text
 
 HOST_PATTERN = pattern(r"^[^\s/]+$", "a host name or an address, with no scheme or spaces")
+MAX_PACKET_BYTES = 1_000_000
+"""A longer message arrives cut to about this size, which is still more than any reader takes."""
 _MAX_PASSWORD_BYTES = 65_535
+_READ_BYTES = 16_384
+
+
+class _BoundedPahoClient(paho.Client):
+    """MQTT 3.1.1 cannot ask for small packets, and paho keeps all 256 MB that one may have."""
+
+    def _sock_recv(self, bufsize: int) -> bytes:
+        del self._in_packet["packet"][MAX_PACKET_BYTES:]
+        return super()._sock_recv(min(bufsize, _READ_BYTES))
+
+
+class _BoundedClient(aiomqtt.Client):
+    def __init__(self, *address: Any, **options: Any) -> None:
+        super().__init__(*address, **options)
+        # aiomqtt takes no class for the client that it makes.
+        self._client.__class__ = _BoundedPahoClient
+
+
+def tls_context(ca_file: Path | None = None) -> ssl.SSLContext:
+    """Verifies the certificate and the name, alike on every Python. Raises OSError."""
+    context = ssl.create_default_context(cafile=ca_file)
+    # From 3.13 the default also demands extensions that mosquitto-tls(7)'s certificates lack.
+    context.verify_flags &= ~ssl.VERIFY_X509_STRICT
+    return context
 
 
 def split_address(address: str) -> dict[str, object]:
@@ -73,7 +101,7 @@ class BrokerSettings(Settings):
 
         A reused aiomqtt client misses a refused login, and closes its old socket off the loop.
         """
-        return aiomqtt.Client(
+        return _BoundedClient(
             self.host,
             self.tcp_port,
             username=self._username,
@@ -99,7 +127,7 @@ class BrokerSettings(Settings):
             return None
         file = self.ca_file
         try:
-            context = ssl.create_default_context(cafile=file)
+            context = tls_context(file)
             if file := self.cert_file:
                 context.load_cert_chain(file, self.key_file, password="")
         except OSError as error:
