@@ -160,6 +160,7 @@ def choose_driver(
     with blame(path, f"[{section}] driver:"):
         if not isinstance(name, str):
             raise UserError("missing; add the driver's name, in quotes")
+        name = name if name in source_names() + output_names() else name.strip().lower()
         return name, find(name), keys
 
 

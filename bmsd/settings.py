@@ -1,9 +1,10 @@
 """The base of every settings table, and errors that name the key at fault."""
 
+import copy
 import difflib
-import tomllib
+import re
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
@@ -11,9 +12,7 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationErr
 from pydantic_core import ErrorDetails
 
 from bmsd.errors import UserError
-from bmsd.text import read_text
-
-MAX_TOML_BYTES = 4_000_000
+from bmsd.text import read_toml as read_toml
 
 Table = dict[str, Any]
 
@@ -40,6 +39,8 @@ def _beside_file(path: Path, info: ValidationInfo) -> Path:
 
 LocalPath = Annotated[Path, AfterValidator(_beside_file)]
 """A path; a relative one starts at the folder of the file that names it."""
+Name = Annotated[str, AfterValidator(lambda name: name.strip().lower())]
+"""One of bmsd's own names, in any case."""
 Fraction = Annotated[float, Field(ge=0, le=1)]
 _PATTERN_MEANINGS: dict[str, str] = {}
 
@@ -53,16 +54,9 @@ def pattern(expression: str, meaning: str) -> str:
 def suggest(word: str, choices: Iterable[str]) -> str:
     """The remedy for a name that is not among the choices."""
     names = sorted(choices)
-    close = difflib.get_close_matches(word, names, n=1, cutoff=0.7)
-    return f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(names)}"
-
-
-def read_toml(path: Path, what: str) -> dict[str, Any]:
-    """Parse a TOML file; `what` names its kind in errors."""
-    try:
-        return tomllib.loads(read_text(path, what, MAX_TOML_BYTES))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise UserError(f"{path}: not valid TOML: {error}") from None
+    folded = {name.lower(): name for name in names}
+    close = difflib.get_close_matches(word.lower(), folded, n=1, cutoff=0.7)
+    return f"did you mean {folded[close[0]]!r}?" if close else f"choose from {', '.join(names)}"
 
 
 def validate(
@@ -75,8 +69,12 @@ def validate(
     as_flags: bool = False,
 ) -> SettingsT:
     """Check values against a model. `other_keys` are legal in the same table, for suggestions."""
+    context = {"folder": file.parent if file else Path()}
     try:
-        return model.model_validate(values, context={"folder": file.parent if file else Path()})
+        try:
+            return model.model_validate(values, context=context)
+        except ValidationError as error:
+            return model.model_validate(_with_choices_recased(values, error), context=context)
     except ValidationError as error:
         keys = [*model.model_fields, *other_keys]
         # A misspelt key also makes the real one missing: name the cause first.
@@ -100,6 +98,22 @@ def blame(file: Path | None, place: str = "") -> Iterator[None]:
         if file is None:
             raise
         raise UserError(" ".join(filter(None, (f"{file}:", place, str(error))))) from None
+
+
+def _with_choices_recased(values: Mapping[str, Any], error: ValidationError) -> Table:
+    """`"CC-CV"` is `"cc-cv"`."""
+    mended = copy.deepcopy(dict(values))
+    for problem in error.errors():
+        if problem["type"] == "literal_error" and isinstance(typed := problem["input"], str):
+            choices = re.findall(r"'(.*?)'", problem["ctx"]["expected"])
+            # A union adds steps to the location that the values do not have.
+            with suppress(LookupError, TypeError):
+                table: Any = mended
+                for step in problem["loc"][:-1]:
+                    table = table[step]
+                by_case = {choice.lower(): choice for choice in choices}
+                table[problem["loc"][-1]] = by_case[typed.strip().lower()]
+    return mended
 
 
 def _describe(problem: ErrorDetails, section: str, keys: list[str], as_flags: bool) -> str:

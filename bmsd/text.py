@@ -1,7 +1,13 @@
 """Small text files, as editors really save them."""
 
+# ruff: noqa: RUF001
+
 import codecs
+import re
+import tomllib
+import unicodedata
 from pathlib import Path
+from typing import Any
 
 from bmsd.errors import UserError
 
@@ -12,6 +18,26 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
+)
+MAX_TOML_BYTES = 4_000_000
+
+# Strings and comments are matched only to be passed over. An unclosed one runs to its end.
+_TOKEN = re.compile(
+    r'''"""(?s:\\.|.)*?(?:"""|\Z) | \'\'\'(?s:.)*?(?:\'\'\'|\Z)
+    | "(?:\\.|[^"\\\n])*+"? | '[^'\n]*+'? | \#.*
+    | [“„‘](?P<curly>[^“”„‘’"'\n]*+)[”“’]
+    | (?P<foreign>[^\x00-\x7f])''',
+    re.VERBOSE,
+)
+_HINTS = (
+    (r"=\s*(True|False|TRUE|FALSE|(?i:yes|no|on|off))\s*$", "write true or false"),
+    (r"=\s*[-+]?\d+,\d+\s*$", "write a decimal point, not a comma"),
+    (r"=\s*[-+]?\.\d+\s*$", "write a 0 before the decimal point"),
+    (r"=\s*[-+]?[\d.,]+\s*[A-Za-z%°]+\s*$", "write the number without its unit"),
+    (r'=\s*".*\\', "put text with a backslash in single quotes"),
+    (r"""=\s*[^\s"'\[{]""", "put text in quotes"),
+    (r"^\s*[\w-]+\s*:", "write = between a key and its value"),
+    (r"[“”„‘’]", 'use straight quotes: "'),
 )
 
 
@@ -41,3 +67,37 @@ def read_text(path: Path, what: str, max_bytes: int) -> str:
         line = raw.count(b"\n", 0, error.start) + 1
         raise UserError(f"{path}, line {line}: not UTF-8 text; save the {what} as UTF-8") from None
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_toml(path: Path, what: str) -> dict[str, Any]:
+    """Parse a TOML file; `what` names its kind in errors. Pasted spaces and quotes are forgiven."""
+    text = read_text(path, what, MAX_TOML_BYTES)
+    if not text.isascii():
+        text = _TOKEN.sub(_as_typed, text)
+    try:
+        return tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise UserError(f"{path}: not valid TOML: {error}{_hint(text, str(error))}") from None
+
+
+def _as_typed(token: re.Match[str]) -> str:
+    """Outside strings, a character that only looks like ASCII can mean nothing else."""
+    if token["curly"] is not None:
+        return f"'{token['curly']}'"
+    if not token["foreign"]:
+        return token[0]
+    if token[0] in "−–":
+        return "-"
+    return {"Zs": " ", "Cf": ""}.get(unicodedata.category(token[0]), token[0])
+
+
+def _hint(text: str, error: str) -> str:
+    place = re.search(r"at line (\d+), column (\d+)", error)
+    if error.startswith(("Cannot", "Duplicate")):
+        return "; it is there twice"
+    line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]
+    culprit = line[int(place[2]) - 1 :][:1] if place else ""
+    if not culprit.isascii():
+        return f"; remove the character {unicodedata.name(culprit, ascii(culprit)).lower()}"
+    setting = line[:1000].partition("#")[0]
+    return next((f"; {hint}" for sign, hint in _HINTS if re.search(sign, setting)), "")

@@ -5,6 +5,7 @@ from typing import Any
 
 import tomli_w
 
+from bmsd.cell.names import builtin_name
 from bmsd.cell.parameters import MAX_CAPACITY_AH, Cell
 from bmsd.errors import UserError
 from bmsd.settings import read_toml, suggest, validate
@@ -56,6 +57,8 @@ def find_cell(name_or_path: str) -> Cell:
     path = Path(name_or_path)
     if path.suffix or len(path.parts) > 1 or path.is_file():
         return read_cell(path)
+    if (name := builtin_name(name_or_path)) in names:
+        return find_cell(name)
     raise UserError(
         f"unknown cell {name_or_path!r}: neither built in nor a file; "
         f"{suggest(name_or_path, names)}"

@@ -25,6 +25,7 @@ from bmsd.publish.settings import NAME_PATTERN, MqttSettings, WebSettings
 from bmsd.settings import (
     Fraction,
     LocalPath,
+    Name,
     Settings,
     Table,
     blame,
@@ -61,13 +62,13 @@ class BatterySettings(Settings):
 
 
 class EstimatorSettings(Settings):
-    filter: str | None = None
+    filter: Name | None = None
     """By default `augmented`, or the tuning file's filter."""
     soc0: Fraction | None = None
     """A first guess, held with wide uncertainty. Saved state takes its place."""
     tuning_file: LocalPath | None = None
     """Settings from `bmsd tune`. The filter's keys in this table override them."""
-    capacity_method: str | None = None
+    capacity_method: Name | None = None
     """`end-of-charge` or `kalman`: publish that estimate of capacity in place of the filter's."""
 
     def create(

@@ -1,3 +1,4 @@
+import re
 import shutil
 
 import pytest
@@ -50,6 +51,7 @@ def test_relative_paths_start_beside_the_file(tmp_path):
         ("name = 'a/#'" + SMALLEST, "name: "),
         ('name = "a\\n"' + SMALLEST, "name: "),
         (SMALLEST + "[mqqt]\n", "did you mean 'mqtt'"),
+        (SMALLEST + "[MQTT]\n", "did you mean 'mqtt'"),
         (SMALLEST + "[mqtt]\nport = 70000\n", r"\[mqtt\] port: .*65535, not 70000"),
         (SMALLEST + "[mqtt]\ninterval_s = nan\n", r"\[mqtt\] interval_s"),
         (SMALLEST + "[mqtt]\nusername = 'a'\npassword_file = 'none'\n", "cannot read the password"),
@@ -83,3 +85,22 @@ def test_a_missing_file_gives_one_line_and_exit_code_2(tmp_path, command):
     assert result.returncode == 2
     assert result.stderr.count("\n") == 1
     assert "none.toml: cannot read the configuration" in result.stderr
+
+
+def test_names_and_choices_are_taken_in_any_case(tmp_path):
+    text = """
+        battery = { cell = "%s", capacity_ah = 100, temperature_sensor = "ambient" }
+        source = { driver = "can", preset = "pylontech" }
+        estimator = { filter = "ekf", capacity_method = "kalman" }
+    """
+    shouted = re.sub(r'"[a-z]+"', lambda name: name[0].upper(), text)
+    for cell in ("LFP", "LiFePO4", "LiFePO₄", "Lithium iron phosphate", "lfp\u00a0"):
+        assert load(tmp_path, shouted % cell) == load(tmp_path, text % "lfp")
+
+
+@pytest.mark.parametrize(
+    "cell", ["lead-acid", "Lead Acid", "AGM", "gel", "Pb", "VRLA", "SLA", "flooded_lead_acid"]
+)
+def test_lead_acid_is_not_supported_yet(tmp_path, cell):
+    with pytest.raises(UserError, match=r"lead-acid .* is not supported yet"):
+        load(tmp_path, SMALLEST.replace("panasonic-18650pf", cell))
