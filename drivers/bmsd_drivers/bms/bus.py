@@ -67,7 +67,6 @@ class Bus:
         """Held for a round of requests."""
         self.last_request = Frame(0)
         """Ours or another master's."""
-        self.has_heard_frame = False
         self._path = path
         self._dialect = first.dialect
         self._port: serial.Serial | None = None
@@ -76,12 +75,17 @@ class Bus:
         self._unframed = b""
         self._sent: deque[tuple[bytes, float]] = deque(maxlen=16)
         self._others_ask: set[int | None] = set()
-        self._master_heard_s = -math.inf
+        self._master_heard_s = self._frame_heard_s = -math.inf
         self._heard_s = self._sent_s = time.monotonic()
 
     @property
     def has_other_master(self) -> bool:
         return time.monotonic() - self._master_heard_s < _MASTER_GONE_AFTER_S
+
+    @property
+    def possible_speeds(self) -> int:
+        """1 while frames show the speed to be right."""
+        return 1 if time.monotonic() - self._frame_heard_s < _REOPEN_AFTER_S else len(self._bauds())
 
     def is_in_use(self, address: int | None) -> bool:
         return address in self._others_ask or any(m.claim.address == address for m in self.members)
@@ -100,7 +104,7 @@ class Bus:
             for _ in bauds if len(self._dialect.addresses) > 1 else ():
                 await self.wait(LISTEN_S)
                 # Bytes that make no frame may be a master at another speed.
-                if self.has_heard_frame or not self._unframed:
+                if self.possible_speeds == 1 or not self._unframed:
                     break
                 self.try_next_speed()
 
@@ -113,9 +117,8 @@ class Bus:
                 await asyncio.to_thread(port.close)
 
     def try_next_speed(self) -> None:
-        """Has no effect once a frame has shown the speed to be right."""
         bauds = self._bauds()
-        if self._port and not self.has_heard_frame and bauds != [self._port.baudrate]:
+        if self._port and (self.possible_speeds > 1 or self._port.baudrate not in bauds):
             at = bauds.index(self._port.baudrate) if self._port.baudrate in bauds else -1
             self._unframed = b""
             try:
@@ -208,7 +211,7 @@ class Bus:
     def _take(self, frame: Frame, raw: bytes) -> None:
         if frame.is_request and self._is_echo(raw):
             return
-        self.has_heard_frame = True
+        self._frame_heard_s = self._heard_s
         if frame.is_request:
             self._master_heard_s = self._heard_s
             self._others_ask.add(frame.address)

@@ -88,17 +88,19 @@ class BmsLink(Link):
         if not self._is_present and self._extras and not await self._ask_main(bus):
             return
         for command in self._extras:
-            if time.monotonic() >= self._due_s.get(command.code, 0) and not await self._ask(
-                bus, command
-            ):
+            is_due = time.monotonic() >= self._due_s.get(command.code, 0)
+            if is_due and not await self._ask(bus, command):
                 self._rest(command)
         await self._ask_main(bus)
 
     async def _ask_main(self, bus: Bus) -> bool:
-        if await self._ask(bus, self._main):
-            return True
+        for _ in range(bus.possible_speeds):
+            if await self._ask(bus, self._main):
+                return True
+            if bus.has_other_master:
+                break
+            bus.try_next_speed()
         self._is_present = False
-        bus.try_next_speed()
         if self._misses[self._main.code] >= _MISSES_BEFORE_WARNING:
             verb = "is refused" if self._refused == self._main.code else "gets no answer"
             self._pack.warn(f"the request {verb}; `bmsd check --probe` tries every protocol")

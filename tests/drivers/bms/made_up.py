@@ -140,17 +140,21 @@ class MadeUpBus:
                 if replies := list(self._replies(waiting)):
                     waiting, due = b"", sorted(due + replies)
             while due and due[0][0] <= time.monotonic():
-                self.send(due.pop(0)[1])
+                _, baud, reply = due.pop(0)
+                self.send(reply if self._has_speed(baud) else b"\xff" * 8)
+
+    def _has_speed(self, baud):
+        return termios.tcgetattr(self._far)[4] == getattr(termios, f"B{baud}")
 
     def _replies(self, waiting):
-        speed = termios.tcgetattr(self._far)[4]
         for pack in self.packs:
             for command in pack.commands:
-                is_heard = pack.is_on and speed == getattr(termios, f"B{pack.baud}")
+                is_heard = pack.is_on and self._has_speed(pack.baud)
                 if is_heard and waiting.endswith(pack.request(command)):
                     self.answered.append((pack.address, command))
                     if command not in pack.ignores:
-                        yield time.monotonic() + pack.delay_s.get(command, 0), pack.reply(command)
+                        due_s = time.monotonic() + pack.delay_s.get(command, 0)
+                        yield due_s, pack.baud, pack.reply(command)
 
 
 def _jk_request(pack, command):
