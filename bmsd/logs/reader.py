@@ -1,8 +1,6 @@
 """Open logs of current, voltage and temperature: as a stream of samples, or whole."""
 
-import math
 from collections.abc import Iterable, Iterator
-from itertools import repeat
 from pathlib import Path
 
 import numpy as np
@@ -14,11 +12,11 @@ from bmsd.logs.counter import net_counter_ah
 from bmsd.logs.log import Log
 from bmsd.logs.options import LogOptions
 from bmsd.sample import Sample
+from bmsd.sample_block import BLOCK_SAMPLES, SampleBlock
 
 __all__ = ["Log", "LogOptions", "LogReader", "open_log", "open_logs", "read_log"]
 
 MAX_WHOLE_ROWS = 5_000_000
-_SAMPLES_AT_ONCE = 2048
 _AUTOMATIC = LogOptions()
 
 
@@ -35,13 +33,17 @@ class LogReader:
         """What was assumed, repaired or skipped; complete after the last sample."""
         return self._chain.notes()
 
-    def __iter__(self) -> Iterator[Sample]:
+    def blocks(self) -> Iterator[SampleBlock]:
         for block in self._chain.blocks():
-            for first in range(0, size(block), _SAMPLES_AT_ONCE):
-                part = take(block, slice(first, first + _SAMPLES_AT_ONCE))
-                yield from _samples(part)
+            for first in range(0, size(block), BLOCK_SAMPLES):
+                part = take(block, slice(first, first + BLOCK_SAMPLES))
+                yield _sample_block(part)
                 self.progress = float(part["done"][-1])
         self.progress = 1.0
+
+    def __iter__(self) -> Iterator[Sample]:
+        for block in self.blocks():
+            yield from block.samples()
 
 
 def open_log(path: Path | str, options: LogOptions = _AUTOMATIC) -> LogReader:
@@ -93,31 +95,16 @@ def _cycles(block: Block) -> NDArray[np.int64] | None:
     return None
 
 
-def _samples(block: Block) -> Iterator[Sample]:
-    columns = zip(
-        block["time"].tolist(),
-        block["current"].tolist(),
-        block["voltage"].tolist(),
-        _optional(block, "temperature"),
-        _several(block, "cell"),
-        _several(block, "sensor"),
-        _optional(block, "supply"),
-        block["gap"].tolist(),
-        strict=False,
+def _sample_block(block: Block) -> SampleBlock:
+    return SampleBlock.of_arrays(
+        block["time"],
+        block["current"],
+        block["voltage"],
+        temperature_c=block.get("temperature"),
+        cell_voltages_v=block.get("cell"),
+        temperatures_c=block.get("sensor"),
+        supply_v=block.get("supply"),
+        after_gap=block["gap"],
+        bms_soc=block.get("bms_soc"),
+        bms_views=block.get("bms_view"),
     )
-    return (Sample(*fields) for fields in columns)
-
-
-def _optional(block: Block, role: str) -> Iterable[float | None]:
-    if role not in block:
-        return repeat(None)
-    return [None if math.isnan(value) else value for value in block[role].tolist()]
-
-
-def _several(block: Block, role: str) -> Iterable[tuple[float, ...]]:
-    if role not in block:
-        return repeat(())
-    rows = block[role].tolist()
-    if np.isnan(block[role]).any():
-        return [tuple(value for value in row if not math.isnan(value)) for row in rows]
-    return map(tuple, rows)

@@ -31,10 +31,10 @@ def doubt(pipeline: Pipeline, totals: Totals) -> str | None:
             f"the voltage moves by {swing_v:.3g} V, but only {moved_ah:.3g} of "
             f"{battery.capacity_ah:g} Ah flow; {scale_flags}"
         )
-    if totals.one_way_soc > _ONE_WAY_SOC:
+    if totals.one_way.most > _ONE_WAY_SOC:
         return (
-            f"{totals.one_way_soc:.1f} times the capacity of {battery.capacity_ah:g} Ah flows one "
-            f"way; {scale_flags}, and the current sensor's zero"
+            f"{totals.one_way.most:.1f} times the capacity of {battery.capacity_ah:g} Ah flows "
+            f"one way; {scale_flags}, and the current sensor's zero"
         )
     if totals.voltage_error_v > _ERROR_V * battery.series:
         return (

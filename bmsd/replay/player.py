@@ -21,14 +21,14 @@ from bmsd.pipeline.step import Pipeline
 from bmsd.publish.board import Board
 from bmsd.publish.settings import NAME_PATTERN
 from bmsd.publish.topics import Topics
+from bmsd.replay.csv_text import csv_header, csv_lines
 from bmsd.replay.plot import ReplayPlot
-from bmsd.replay.rows import Totals, csv_header, csv_line, replay_rows
-from bmsd.sample import Sample
+from bmsd.replay.rows import RowMaker, Rows, Totals
+from bmsd.sample_block import SampleBlock
 from bmsd.settings import Fraction, Settings
 from bmsd.snapshot import Snapshot
 
 STANDARD_OUTPUT = Path("-")
-_ROWS_PER_BREATH = 500
 # A log at about 1 Hz, with jitter, still has each of its samples published.
 _PUBLISH_SPACING_S = 0.95
 
@@ -37,7 +37,7 @@ class Recording(Protocol):
     @property
     def progress(self) -> float: ...
 
-    def __iter__(self) -> Iterator[Sample]: ...
+    def blocks(self) -> Iterator[SampleBlock]: ...
 
 
 class Playback(Settings):
@@ -57,7 +57,8 @@ class Playback(Settings):
 async def play(pipeline: Pipeline, recording: Recording, playback: Playback, name: str) -> Totals:
     title = f"{name}: {pipeline.estimation.filter}"
     plot = ReplayPlot(playback.plot, title) if playback.plot else None
-    totals = Totals()
+    maker = RowMaker(pipeline, playback.reference_soc0)
+    totals = maker.totals
     with_reference = playback.reference_soc0 is not None
     console = Console(stderr=True)
     # A bar would garble CSV that goes to the same terminal.
@@ -73,28 +74,58 @@ async def play(pipeline: Pipeline, recording: Recording, playback: Playback, nam
         if not hide_bar:
             stack.enter_context(progress)
 
-        began_s = time.monotonic()
-        for row, snapshot in replay_rows(pipeline, recording, totals, playback.reference_soc0):
-            if playback.speed:
-                await asyncio.sleep(began_s + totals.duration_s / playback.speed - time.monotonic())
-            if out:
-                if totals.rows == 1:
+        batches = (
+            _one_by_one(maker, pipeline, recording, playback.speed, publish)
+            if playback.speed or publish
+            else _flat_out(maker, recording)
+        )
+        async for rows in batches:
+            if out and len(rows.time_s):
+                if totals.rows == len(rows.time_s):
                     out.write(csv_header(with_reference))
-                out.write(csv_line(row, with_reference))
+                out.write(csv_lines(rows, with_reference))
                 if playback.speed:
                     out.flush()
             if plot:
-                plot.add(row)
-            if publish:
-                await publish(snapshot)
-            if playback.speed or totals.rows % _ROWS_PER_BREATH == 0:
-                progress.update(bar, completed=recording.progress)
-                # Ctrl-C takes effect only at an await.
-                await asyncio.sleep(0)
+                plot.add(rows)
+            progress.update(bar, completed=recording.progress)
+            # Ctrl-C takes effect only at an await.
+            await asyncio.sleep(0)
         _require_samples(pipeline, totals, name)
     if plot:
         plot.save()
     return totals
+
+
+async def _flat_out(maker: RowMaker, recording: Recording) -> AsyncIterator[Rows]:
+    for block in recording.blocks():
+        yield maker.run(block)
+
+
+async def _one_by_one(
+    maker: RowMaker,
+    pipeline: Pipeline,
+    recording: Recording,
+    speed: float | None,
+    publish: Callable[[Snapshot], Awaitable[None]] | None,
+) -> AsyncIterator[Rows]:
+    """Each row is handed on when it is due, or with the next ones if those are due already."""
+    due_s = time.monotonic()
+    for block in recording.blocks():
+        for sample in block.samples():
+            snapshot = maker.step(sample)
+            if snapshot.belief is None:
+                continue
+            is_early = False
+            if speed:
+                due_s += pipeline.watched_s / speed
+                is_early = due_s > time.monotonic()
+                await asyncio.sleep(due_s - time.monotonic())
+            if publish:
+                await publish(snapshot)
+            if is_early or (speed and not pipeline.watched_s):
+                yield maker.take()
+        yield maker.take()
 
 
 def _require_samples(pipeline: Pipeline, totals: Totals, name: str) -> None:

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from bmsd.figure import new_figure, save_figure
-from bmsd.replay.rows import Row
+from bmsd.replay.rows import Row, Rows
 
 _MAX_POINTS = 20_000
 
@@ -16,19 +16,19 @@ class ReplayPlot:
     def __init__(self, path: Path, title: str) -> None:
         self._path, self._title = path, title
         self._figure = new_figure(path)
-        self._rows: list[Row] = []
+        self._points = np.empty((len(Row._fields), 0))
         self._seen, self._stride = 0, 1
 
-    def add(self, row: Row) -> None:
-        if self._seen % self._stride == 0:
-            self._rows.append(row)
-            if len(self._rows) > _MAX_POINTS:
-                del self._rows[1::2]
-                self._stride *= 2
-        self._seen += 1
+    def add(self, rows: Rows) -> None:
+        kept = np.array(rows)[:, -self._seen % self._stride :: self._stride]
+        self._points = np.hstack([self._points, kept])
+        self._seen += len(rows.time_s)
+        while self._points.shape[1] > _MAX_POINTS:
+            self._points = self._points[:, ::2]
+            self._stride *= 2
 
     def save(self) -> None:
-        time_s, current_a, voltage_v, _, soc, sigma, predicted_v, reference = np.array(self._rows).T
+        time_s, current_a, voltage_v, _, soc, sigma, predicted_v, reference = self._points
         elapsed_s = time_s - time_s[0]
         unit, unit_s = ("h", 3600) if elapsed_s[-1] > 3 * 3600 else ("min", 60)
         elapsed = elapsed_s / unit_s

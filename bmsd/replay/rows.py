@@ -1,17 +1,17 @@
 """One row for each accepted sample, and the totals of a run."""
 
 import math
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
+
 from bmsd.cell.battery import Battery
+from bmsd.logs.scale import OneWayCharge
 from bmsd.pipeline.step import Pipeline
 from bmsd.sample import Sample
+from bmsd.sample_block import Floats, SampleBlock
 from bmsd.snapshot import Snapshot
-
-# Short enough that a small offset of the current sensor never adds up to a capacity.
-_RECENT_S = 2 * 86_400
 
 
 class Row(NamedTuple):
@@ -27,14 +27,20 @@ class Row(NamedTuple):
     """NaN without a reference."""
 
 
-def csv_header(with_reference: bool) -> bytes:
-    return ",".join(Row._fields if with_reference else Row._fields[:-1]).encode() + b"\n"
+class Rows(NamedTuple):
+    """The fields of `Row`, as arrays."""
 
+    time_s: Floats
+    current_a: Floats
+    voltage_v: Floats
+    temperature_c: Floats
+    soc: Floats
+    soc_sigma: Floats
+    predicted_voltage_v: Floats
+    soc_reference: Floats
 
-def csv_line(row: Row, with_reference: bool) -> bytes:
-    # Inputs keep every digit, so that the output replays as the log did.
-    line = b"%r,%r,%r,%r,%.9f,%.6g,%.6f" % row[:-1]
-    return line + (b",%.9f\n" % row.soc_reference if with_reference else b"\n")
+    def row(self, index: int) -> Row:
+        return Row(*(float(column[index]) for column in self))
 
 
 @dataclass
@@ -53,57 +59,71 @@ class Totals:
     highest_v: float = -math.inf
     outside_limits: int = 0
     """Rows whose voltage is clearly outside the battery's limits."""
-    one_way_soc: float = 0.0
-    """The most net charge that moved in a recent stretch, in capacities."""
-    _recent_soc: float = 0.0
+    one_way: OneWayCharge = field(default_factory=OneWayCharge)
+    """In capacities."""
 
     @property
     def voltage_error_v(self) -> float:
         return math.sqrt(self.squared_voltage_error / self.duration_s) if self.duration_s else 0.0
 
-    def add(self, row: Row, dt_s: float, battery: Battery) -> None:
-        self.rows += 1
-        self.first, self.last = self.first or row, row
-        self.duration_s += dt_s
-        self.squared_voltage_error += dt_s * (row.voltage_v - row.predicted_voltage_v) ** 2
-        error = abs(row.soc - row.soc_reference)
-        self.absolute_error += dt_s * error
-        if error <= 2 * row.soc_sigma:
-            self.within_band_s += dt_s
-        self.lowest_v = min(self.lowest_v, row.voltage_v)
-        self.highest_v = max(self.highest_v, row.voltage_v)
-        self.outside_limits += not 0.95 * battery.min_v < row.voltage_v < 1.03 * battery.max_v
-        self._recent_soc *= math.exp(-dt_s / _RECENT_S)
-        self._recent_soc += row.current_a * dt_s / (3600 * battery.capacity_ah)
-        self.one_way_soc = max(self.one_way_soc, abs(self._recent_soc))
+    def add(self, rows: Rows, dt_s: Floats, battery: Battery) -> None:
+        if not len(dt_s):
+            return
+        self.rows += len(dt_s)
+        self.first, self.last = self.first or rows.row(0), rows.row(-1)
+        self.duration_s += float(dt_s.sum())
+        voltage_v = rows.voltage_v
+        self.squared_voltage_error += float(dt_s @ (voltage_v - rows.predicted_voltage_v) ** 2)
+        error = np.abs(rows.soc - rows.soc_reference)
+        self.absolute_error += float(dt_s @ error)
+        self.within_band_s += float(dt_s[error <= 2 * rows.soc_sigma].sum())
+        self.lowest_v = min(self.lowest_v, float(voltage_v.min()))
+        self.highest_v = max(self.highest_v, float(voltage_v.max()))
+        inside = (0.95 * battery.min_v < voltage_v) & (voltage_v < 1.03 * battery.max_v)
+        self.outside_limits += int(np.sum(~inside))
+        moved_soc = rows.current_a * dt_s / (3600 * battery.capacity_ah)
+        self.one_way.add(moved_soc, dt_s)
 
 
-def replay_rows(
-    pipeline: Pipeline, samples: Iterable[Sample], totals: Totals, reference_soc0: float | None
-) -> Iterator[tuple[Row, Snapshot]]:
-    """The reference is counted here, out of the estimator's sight."""
-    reference = math.nan if reference_soc0 is None else reference_soc0
-    soc_per_ampere_second = 1 / (3600 * pipeline.battery.capacity_ah)
-    for raw in samples:
+class RowMaker:
+    """Runs samples through a pipeline. The reference is counted here, out of its sight."""
+
+    def __init__(self, pipeline: Pipeline, reference_soc0: float | None) -> None:
+        self.totals = Totals()
+        self._pipeline = pipeline
+        self._reference_soc = math.nan if reference_soc0 is None else reference_soc0
+        self._stepped: list[tuple[float, ...]] = []
+
+    def run(self, block: SampleBlock) -> Rows:
+        for sample in block.samples():
+            self.step(sample)
+        return self.take()
+
+    def step(self, raw: Sample) -> Snapshot:
+        """For a caller that needs each snapshot; `take` gives the rows."""
+        pipeline = self._pipeline
         sample, belief, control = snapshot = pipeline.step(raw)
-        if control.faults:
-            totals.faults.update(control.faults)
-        if belief is None:
-            continue
-        estimate, dt_s = belief.estimate, pipeline.watched_s
-        reference += sample.current_a * dt_s * soc_per_ampere_second
-        temperature_c = sample.temperature_c
-        row = Row(
-            float(sample.time_s),
-            float(sample.current_a),
-            float(sample.voltage_v),
-            float(
-                pipeline.estimator.drive.temperature_c if temperature_c is None else temperature_c
-            ),
-            estimate.soc,
-            estimate.soc_sigma,
-            estimate.predicted_voltage_v,
-            reference,
-        )
-        totals.add(row, dt_s, pipeline.battery)
-        yield row, snapshot
+        self.totals.faults.update(control.faults)
+        if belief:
+            temperature_c, estimate = sample.temperature_c, belief.estimate
+            if temperature_c is None:
+                temperature_c = float(pipeline.estimator.drive.temperature_c)
+            estimated = estimate.soc, estimate.soc_sigma, estimate.predicted_voltage_v
+            self._stepped.append((pipeline.watched_s, *sample[:3], temperature_c, *estimated))
+        return snapshot
+
+    def take(self) -> Rows:
+        """The rows of the steps since the last call."""
+        columns = np.array(self._stepped, dtype=float).reshape(-1, len(Row._fields)).T
+        self._stepped = []
+        return self._counted(*columns)
+
+    def _counted(self, watched_s: Floats, time_s: Floats, current_a: Floats, *rest: Floats) -> Rows:
+        """`rest` are the further fields of `Rows`, up to the reference."""
+        battery = self._pipeline.battery
+        moved_soc = current_a * watched_s / (3600 * battery.capacity_ah)
+        reference = np.cumsum(np.append(self._reference_soc, moved_soc))
+        self._reference_soc = float(reference[-1])
+        rows = Rows._make((time_s, current_a, *rest, reference[1:]))
+        self.totals.add(rows, watched_s, battery)
+        return rows

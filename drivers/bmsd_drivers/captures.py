@@ -14,6 +14,7 @@ from typing import BinaryIO, cast
 from bmsd.driver import SourceSettings
 from bmsd.errors import UserError
 from bmsd.sample import Sample
+from bmsd.sample_block import SampleBlock, in_blocks
 from bmsd.settings import blame
 from bmsd.text import marked_encoding
 from bmsd_drivers.serial.lines import LineDecoder
@@ -88,6 +89,9 @@ class CaptureReader:
         self._paths = paths
         self._decode = decode
         self._period_s = period_s
+
+    def blocks(self) -> Iterator[SampleBlock]:
+        return in_blocks(self)
 
     def __iter__(self) -> Iterator[Sample]:
         end_s = None

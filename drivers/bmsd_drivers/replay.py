@@ -16,6 +16,7 @@ from bmsd.driver import Emit, SourceSettings, find_source
 from bmsd.errors import UserError
 from bmsd.logs.options import LogOptions
 from bmsd.sample import Sample
+from bmsd.sample_block import SampleBlock
 from bmsd.settings import LocalPath, read_toml, validate
 from bmsd_drivers.captures import CaptureReader, recognise
 from bmsd_drivers.channels import as_list
@@ -34,6 +35,8 @@ class SampleReader(Protocol):
     @property
     def progress(self) -> float:
         """From 0 to 1."""
+
+    def blocks(self) -> Iterator[SampleBlock]: ...
 
     def __iter__(self) -> Iterator[Sample]: ...
 

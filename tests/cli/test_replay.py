@@ -10,9 +10,11 @@ import pytest
 from bmsd.cli.outputs import check_outputs
 from bmsd.daemon.config import BatterySettings, EstimatorSettings
 from bmsd.pipeline.step import Pipeline
+from bmsd.replay.csv_text import csv_header
 from bmsd.replay.doubts import doubt
-from bmsd.replay.rows import Totals, csv_header, replay_rows
+from bmsd.replay.rows import RowMaker
 from bmsd.sample import Sample
+from bmsd.sample_block import SampleBlock
 from tests.daemon.rigs import simulate
 from tests.support import BMSD, Subscriber, free_port, run_bmsd, wait_for
 
@@ -104,9 +106,9 @@ def test_a_log_that_does_not_suit_the_battery_is_doubted(scales, expected):
     battery = BatterySettings(cell=CELL[1])
     pipeline = Pipeline(battery.create(), EstimatorSettings(filter="ekf").create({}, battery))
     scaled = [Sample(*np.multiply(sample[:3], scales)) for sample in samples]
-    totals = Totals()
-    list(replay_rows(pipeline, [scaled[0]._replace(current_a=0), *scaled[1:]], totals, None))
-    sign = doubt(pipeline, totals)
+    maker = RowMaker(pipeline, None)
+    maker.run(SampleBlock.of([scaled[0]._replace(current_a=0), *scaled[1:]]))
+    sign = doubt(pipeline, maker.totals)
     assert expected in sign if expected else sign is None
 
 
