@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -38,8 +38,10 @@ class ServiceLog:
 
     def rows(self, kept: Flags) -> Self:
         values = {each.name: getattr(self, each.name) for each in fields(self)}
-        arrays = {name: v[kept] for name, v in values.items() if isinstance(v, np.ndarray)}
-        return type(self)(**(values | arrays))
+        arrays: dict[str, Any] = {
+            name: v[kept] for name, v in values.items() if isinstance(v, np.ndarray)
+        }
+        return replace(self, **arrays)
 
     def between(self, start_s: float, end_s: float = np.inf) -> Self:
         return self.rows((self.time_s >= start_s) & (self.time_s < end_s))

@@ -25,7 +25,8 @@ def graphite_v(fill: Floats, stage_width: float) -> Floats:
     """
 
     def step(height_v: float, place: float, width: float) -> Floats:
-        return height_v * (1 - np.tanh((fill - place) / width)) / 2
+        above: Floats = np.tanh((fill - place) / width)
+        return height_v * (1 - above) / 2
 
     stages = step(0.036, 0.5, stage_width) + step(0.026, 0.25, 0.05) + step(0.062, 0.165, 0.04)
     dilute = 0.40 * np.exp(-fill / 0.028) + 0.30 * np.exp(-fill / 0.008)

@@ -49,7 +49,7 @@ class Plant:
         self._transport_v = np.zeros((2, len(designs)))
         self._warming_c = np.zeros(len(designs))
         self.surface_soc = self.soc
-        self.slow_v = (self._play * self._play_v).sum(axis=0)
+        self.slow_v: Floats = (self._play * self._play_v).sum(axis=0)
         self.set_ambient(np.array([design.duty.ambient_c for design in designs]))
 
     def set_ambient(self, ambient_c: Floats) -> None:
@@ -110,13 +110,9 @@ class Plant:
     def lowest_cell_v(self, current_c: Floats) -> Floats:
         """Return the lowest cell's voltage while `current_c` flows."""
         rest_v, _ = self._look_up(self._lowest_v, self.surface_soc)
-        return (
-            rest_v
-            + self.slow_v
-            + chemistry.instant_v(
-                current_c, self._ohmic_now, self._transfer_now, self.temperature_c
-            )
-        )
+        ohmic, transfer = self._ohmic_now, self._transfer_now
+        instant_v = chemistry.instant_v(current_c, ohmic, transfer, self.temperature_c)
+        return rest_v + self.slow_v + instant_v
 
     def _look_up(self, curves: Floats, surface_soc: Floats) -> tuple[Floats, Floats]:
         spacing = SURFACE_SOC[1] - SURFACE_SOC[0]

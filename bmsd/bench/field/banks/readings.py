@@ -35,7 +35,7 @@ def observe(design: Design, history: History) -> Bank:
     """Take single readings of a bank's history through its sensors."""
     cells, sensors = design.cells, design.sensors
     rng = design.generator("readings")
-    ends_s = STEP_S * np.arange(1, len(history.soc) + 1)
+    ends_s = STEP_S * np.arange(1, len(history.soc) + 1, dtype=np.float64)
     time_s = _reading_times_s(design, ends_s, history.full)
     step = np.searchsorted(ends_s, time_s)
 

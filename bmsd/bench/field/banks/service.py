@@ -111,10 +111,10 @@ class Chargers:
         """Move each charger through its stages, and return which have just filled their bank."""
         holding = limited & (self.limit_v == self._stop_v)
         self._held_s += holding * STEP_S
-        ended = holding & (self._held_s > self._taper_s)
+        ended: Flags = holding & (self._held_s > self._taper_s)
         if not ended.any():
             return ended
-        full: Flags = ended & (soc >= FULL_SOC)
+        full = ended & (soc >= FULL_SOC)
         early = ended & ~full & (self._day >= self._due_day)
         self.most_c = np.where(early, np.maximum(current_c / 2, GENTLEST_C), self.most_c)
         self.limit_v = np.where(ended & ~early, self._float_v, self.limit_v)
