@@ -1,10 +1,9 @@
 """`bmsd check`."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
-
-from bmsd.cli.options import ConfigFile
 
 if TYPE_CHECKING:
     from bmsd.daemon.config import Config
@@ -12,13 +11,20 @@ if TYPE_CHECKING:
 
 
 def command(
-    config: ConfigFile,
+    config: Annotated[
+        Path | None, typer.Option("--config", metavar="FILE", help="The configuration.")
+    ] = None,
     probe: Annotated[
         bool, typer.Option("--probe", help="Show live samples, and look for wiring mistakes.")
     ] = False,
     seconds: Annotated[
-        float, typer.Option(metavar="S", help="How long to probe; Ctrl-C ends it sooner.")
-    ] = 10.0,
+        float | None,
+        typer.Option(metavar="S", help="How long to probe, by default 10; Ctrl-C ends it sooner."),
+    ] = None,
+    port: Annotated[
+        Path | None,
+        typer.Option(metavar="PATH", help="Find the protocol, speed and address of a BMS here."),
+    ] = None,
 ) -> None:
     """Check a configuration, and show the limits in force.
 
@@ -27,13 +33,19 @@ def command(
 
     Example: bmsd check --config /etc/bmsd/bmsd.toml --probe
     """
+    from bmsd.cli.service.probe import lone_port
     from bmsd.daemon.config import load_config
     from bmsd.daemon.joining import join
     from bmsd.errors import UserError
     from bmsd.settings import blame
 
-    if not 0 < seconds <= 86_400:
+    if seconds is not None and not 0 < seconds <= 86_400:
         raise UserError(f"--seconds: should be above 0 and at most 86400, not {seconds:g}")
+    if port := port or (lone_port(config) if probe and config else None):
+        _find_bms(port)
+        return
+    if config is None:
+        raise UserError("give --config FILE, or --port PATH to look for a BMS")
     settings = load_config(config)
     with blame(config):
         source = settings.source.create(settings.battery)
@@ -71,19 +83,18 @@ def _summary(config: "Config") -> list[tuple[str, str]]:
     ]
 
 
-def _probe(config: "Config", source: "Source", seconds: float) -> bool:
-    import asyncio
-    import logging
+def _find_bms(port: Path) -> None:
+    from bmsd.cli.service.probe import find_bms, show_table
 
-    from bmsd.daemon.check.diagnosis import diagnose
-    from bmsd.daemon.check.probe import listen
+    if not (found := find_bms(port)):
+        raise typer.Exit(1)
+    show_table(found[0])
 
-    logging.basicConfig(format="  %(message)s")
-    print(f"\nListening for {seconds:g} s. Switch a load on and off meanwhile.", flush=True)
-    heard = asyncio.run(listen(source, seconds, lambda line: print(f"  {line}", flush=True)))
-    counts = "".join(f", {count} {name}" for name, count in source.counters.items() if count)
-    print(f"\n{len(heard.samples)} samples{counts}.")
-    findings = diagnose(heard, config)
-    for finding in findings:
-        print(f"{finding.verdict + ':':<7}{finding.text}")
-    return all(finding.verdict != "wrong" for finding in findings)
+
+def _probe(config: "Config", source: "Source", seconds: float | None) -> bool:
+    from bmsd.cli.service.probe import probe, show_table
+
+    outcome = probe(config, source, seconds)
+    if outcome.found:
+        show_table(outcome.found[0])
+    return outcome.is_sound

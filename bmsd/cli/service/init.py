@@ -1,14 +1,17 @@
 """`bmsd init`."""
 
 import shlex
-import sys
-import tomllib
+import socket
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
+import typer
 from typer import Option
 
 from bmsd.errors import UserError
+
+if TYPE_CHECKING:
+    from bmsd.daemon.config import Config
 
 Text = str | None
 
@@ -25,18 +28,46 @@ def command(
     parallel: Annotated[Text, Option(metavar="N", help="Cells in parallel.")] = None,
     capacity_ah: Annotated[Text, Option(metavar="AH", help="Of one cell.")] = None,
     source: Annotated[
-        Text, Option(metavar="DRIVER", help="serial, vedirect, can, mqtt or simulator.")
+        Text,
+        Option(metavar="NAME", help="A driver, or a maker: JK, Victron, ESPHome. auto searches."),
     ] = None,
-    port: Annotated[Text, Option(metavar="PATH", help="For serial and vedirect.")] = None,
+    port: Annotated[Text, Option(metavar="PATH", help="For a source on a serial port.")] = None,
+    address: Annotated[int | None, Option(metavar="N", help="Of a BMS on an RS485 bus.")] = None,
     can_preset: Annotated[
         Text, Option(metavar="NAME", help="ivt-s, pylontech, sma or victron.")
     ] = None,
     can_channel: Annotated[Text, Option(metavar="NAME", help="By default can0.")] = None,
+    device: Annotated[Text, Option(metavar="NAME", help="Or address, for bluetooth.")] = None,
+    shunt: Annotated[Text, Option(metavar="OHM", help='Or "500 A 50 mV", for an INA.')] = None,
+    log: Annotated[Text, Option(metavar="FILE", help="For replay.")] = None,
+    prefix: Annotated[Text, Option(metavar="TOPIC", help="For esphome-jk, batmon, venus.")] = None,
     current_topic: Annotated[Text, Option(metavar="TOPIC", help="For the mqtt source.")] = None,
     voltage_topic: Annotated[Text, Option(metavar="TOPIC", help="For the mqtt source.")] = None,
     temperature_topic: Annotated[Text, Option(metavar="TOPIC", help="Optional.")] = None,
+    host: Annotated[Text, Option(metavar="ADDRESS", help="Of Home Assistant or a GX.")] = None,
+    token_file: Annotated[Text, Option(metavar="FILE", help="Home Assistant's token.")] = None,
+    current_entity: Annotated[Text, Option(metavar="ID", help="For home-assistant.")] = None,
+    voltage_entity: Annotated[Text, Option(metavar="ID", help="For home-assistant.")] = None,
+    temperature_entity: Annotated[Text, Option(metavar="ID", help="Optional.")] = None,
+    soc_entity: Annotated[Text, Option(metavar="ID", help="Optional: the BMS's own SOC.")] = None,
+    cells: Annotated[
+        Text,
+        Option(metavar="NAME", help="Cell 1's topic or entity; a second source; for serial, yes."),
+    ] = None,
+    cells_port: Annotated[Text, Option(metavar="PATH", help="Of the second source.")] = None,
     broker: Annotated[
         Text, Option(metavar="HOST:PORT|none", help="By default 127.0.0.1:1883.")
+    ] = None,
+    username: Annotated[Text, Option(metavar="NAME", help="At the broker.")] = None,
+    password_file: Annotated[Text, Option(metavar="FILE", help="Holds its password.")] = None,
+    page: Annotated[bool | None, Option(help="Serve the status page; by default yes.")] = None,
+    page_port: Annotated[Text, Option(metavar="PORT", help="By default 8080.")] = None,
+    network: Annotated[bool | None, Option(help="Let the home network see the page.")] = None,
+    probe: Annotated[
+        bool | None, Option(help="Try the battery and the broker; exit with 1 if that fails.")
+    ] = None,
+    seconds: Annotated[
+        float | None, Option(metavar="S", min=0.1, max=86_400, help="How long to probe.")
     ] = None,
     force: Annotated[bool, Option("--force", help="Replace the file if it exists.")] = False,
 ) -> None:
@@ -47,27 +78,49 @@ def command(
     flags = dict(locals())
 
     from bmsd.cli.outputs import check_outputs
-    from bmsd.cli.service.first_config import first_config
-    from bmsd.cli.service.interview import Interview
-    from bmsd.daemon.config import parse_config
-    from bmsd.files import write_atomically
+    from bmsd.cli.service.questions.first_config import first_config
+    from bmsd.cli.service.questions.interview import Interview
+    from bmsd.cli.service.questions.saving import save
+    from bmsd.cli.service.questions.trial import try_out, whole_source
 
     may_ask = chemistry is None or source is None
     check_outputs([out], [Path(chemistry) if chemistry else None])
     if out.is_file() and not force and not (may_ask and _agrees_to_replace(out)):
         raise UserError(f"{out}: exists, and is left as it is; name another, or add --force")
-    text = first_config(Interview(flags, may_ask))
-    parse_config(tomllib.loads(text), out)
-    write_atomically(out, text)
-    config = f"--config {shlex.quote(str(out))}"
-    print(f"Wrote {out}. Next:\n  bmsd check {config} --probe\n  bmsd run {config}")
+    interview = Interview(flags, may_ask, out)
+    keys = first_config(interview)
+    config = save(keys, interview.secrets, out)
+    print(f"Wrote {' and '.join(map(str, [out, *interview.secrets]))}.")
+    try:
+        whole_source(config)
+    except UserError as error:
+        print(f"It cannot run yet: {error}")
+        is_sound = False
+    else:
+        wants_probe = interview.agrees("probe", "Try it on the battery now")
+        is_sound = wants_probe and try_out(config, keys, out, seconds)
+    print(_next_steps(config, out, is_sound))
+    if probe and not is_sound:
+        raise typer.Exit(1)
 
 
 def _agrees_to_replace(path: Path) -> bool:
+    from bmsd.cli.service.questions.interview import is_at_terminal
+
     # Piped answers were written for other questions.
-    if not (sys.stdin and sys.stdin.isatty()):
+    if not is_at_terminal():
         return False
     try:
         return input(f"{path} exists. Replace it? [y/N]: ").strip().lower() in ("y", "yes")
     except EOFError:
         return False
+
+
+def _next_steps(config: "Config", path: Path, is_sound: bool) -> str:
+    flag = f" --config {shlex.quote(str(path))}"
+    lines = ["\nNext:", *([] if is_sound else [f"  bmsd check{flag} --probe"]), f"  bmsd run{flag}"]
+    if web := config.web:
+        is_open = web.host == "0.0.0.0"
+        host = f"{socket.gethostname().partition('.')[0]}.local" if is_open else web.host
+        lines.append(f"Then open http://{host}:{web.port}/")
+    return "\n".join(lines)

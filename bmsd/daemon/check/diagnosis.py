@@ -41,6 +41,7 @@ def diagnose(heard: Heard, config: Config) -> list[Finding]:
         voltage,
         *_current(samples, battery, knows_voltage=voltage.verdict != "wrong"),
         *_cells(samples[-1], battery),
+        *_second_source(samples, config),
         *_temperature(samples, config),
         *_supply(samples[-1], config),
         *(_timing(heard, config.source.stale_after_s) if config.source.live else ()),
@@ -145,6 +146,12 @@ def _cells(sample: Sample, battery: Battery) -> Iterator[Finding]:
             f"the cells add up to {total_v:.5g} V, but the pack reads {sample.voltage_v:.5g} V;"
             " check their unit, and that each is one cell's voltage, not a tap's",
         )
+
+
+def _second_source(samples: Sequence[Sample], config: Config) -> Iterator[Finding]:
+    if config.source.cells_from and not any(sample.cell_voltages_v for sample in samples):
+        remedy = "check it, or give a slow one more --seconds"
+        yield Finding("wrong", f"no cell voltages came from [source.cells_from]; {remedy}")
 
 
 def _temperature(samples: Sequence[Sample], config: Config) -> Iterator[Finding]:

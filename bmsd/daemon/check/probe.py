@@ -55,4 +55,6 @@ def _in_words(sample: Sample) -> str:
         parts.append(f"cells {min(cells_v):.3f} to {max(cells_v):.3f} V")
     if sample.supply_v is not None:
         parts.append(f"supply {sample.supply_v:.2f} V")
+    if sample.bms and sample.bms.soc is not None:
+        parts.append(f"its own SOC {sample.bms.soc:.0%}")
     return "  ".join(parts)

@@ -66,6 +66,12 @@ def test_milliamperes_that_a_large_pack_could_carry_show_in_the_resistance():
     assert "mA?" in text
 
 
+def test_a_second_source_that_brings_no_cells_is_named():
+    tables = {"source": SERIAL | {"cells_from": {"driver": "jk", "port": "other"}}}
+    [text] = texts(findings(tables=tables), "wrong")
+    assert "cells_from" in text
+
+
 def test_a_possible_but_unlikely_cell_count_is_a_note():
     found = findings(lambda s: {"voltage_v": 49.4}, cell="lfp", capacity_ah=50, series=16)
     assert not texts(found, "wrong")

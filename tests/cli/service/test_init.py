@@ -1,14 +1,36 @@
+import io
 import os
+import socket
 import subprocess
 
 import pytest
 
-from bmsd.cli.service.interview import serial_ports
+from bmsd.cli.main import build_app
+from bmsd.cli.service.questions.answers import numbered
+from bmsd.cli.service.questions.interview import serial_ports
+from bmsd.cli.service.questions.source_names import OFFERS, find_offer
 from bmsd.daemon.config import load_config
-from tests.support import BMSD, run_bmsd
+from bmsd.driver import source_names
+from bmsd.errors import UserError
+from tests.drivers.bms.made_up import MadeUpBus, MadeUpPack
+from tests.support import BMSD, MOSQUITTO, Broker, require, run_bmsd
 
 LFP = ["--chemistry", "LiFePO4", "--series", "4", "--capacity-ah", "100"]
 TOPICS = ["--current-topic", 'bms/"i" \\ [x]', "--voltage-topic", "bms/v"]
+BANK = ["--chemistry=lfp", "--series=16", "--capacity-ah=280"]
+
+
+@pytest.fixture
+def init(tmp_path, monkeypatch):
+    """Runs the command in this process, and returns the configuration."""
+
+    def run(*flags, answers=()):
+        monkeypatch.setattr("sys.stdin", io.StringIO("".join(f"{line}\n" for line in answers)))
+        out = tmp_path / "bmsd.toml"
+        build_app(["init"])(["init", f"--out={out}", *map(str, flags)], standalone_mode=False)
+        return load_config(out)
+
+    return run
 
 
 @pytest.mark.parametrize(
@@ -30,6 +52,9 @@ def test_questions_take_answers_as_people_type_them_and_ask_again_after_a_bad_on
     answers = ["my shed", "shed", "lead", "NMC", "0", "3S", "", "2,9 Ah", "", "/dev/x", "pi:1884"]
     result = run_bmsd("init", cwd=tmp_path, input="\n".join(answers))
     assert "Serial ports:" in result.stdout
+    assert "lead-acid ('lead') is not supported yet" in result.stdout
+    assert "Listening" not in result.stdout
+    assert result.stdout.endswith("Then open http://127.0.0.1:8080/\n")
     config = load_config(tmp_path / "bmsd.toml")
     assert (config.name, config.battery.series, config.battery.capacity_ah) == ("shed", 3, 2.9)
     assert (str(config.source.port), config.mqtt.address) == ("/dev/x", "pi:1884")
@@ -42,6 +67,7 @@ def test_questions_take_answers_as_people_type_them_and_ask_again_after_a_bad_on
         ([*LFP, "--source", "serail"], "did you mean 'serial'"),
         ([*LFP, "--source", "serial", "--broker", "host:port"], "--broker: give HOST:PORT"),
         ([], "--chemistry is missing"),
+        (["--chemistry", "AGM", "--source", "jk"], "lead-acid ('AGM') is not supported yet"),
     ],
 )
 def test_a_mistake_names_the_flag_and_writes_nothing(tmp_path, flags, cause):
@@ -69,3 +95,110 @@ def test_ports_are_listed_by_their_stable_names_first(tmp_path):
     link = tmp_path / "usb-VictronEnergy_BV_VE_Direct_cable-if00-port0"
     link.symlink_to("/dev/null")
     assert serial_ports(tmp_path)[0] == str(link)
+
+
+@pytest.mark.parametrize(
+    ("typed", "name"),
+    [
+        ("Victron", "vedirect"),
+        ("Victron SmartShunt 500A", "vedirect"),
+        ("BMV-712", "vedirect"),
+        ("Victron Cerbo GX", "venus"),
+        ("JK", "jk"),
+        ("JK-BMS", "jk"),
+        ("JK PB2A16S20P", "jk-pb"),
+        ("Xiaoxiang", "jbd"),
+        ("Overkill Solar", "jbd"),
+        ("ESPHome", "home-assistant"),
+        ("Home Assistant", "home-assistant"),
+        ("JK over Bluetooth", "bluetooth"),
+        ("Pylontech US3000", "pylontech"),
+        ("INA 228", "ina228"),
+    ],
+)
+def test_sources_go_by_the_names_that_people_use(typed, name):
+    assert find_offer(typed).name == name
+
+
+def test_every_source_is_on_offer():
+    assert {offer.driver for offer in OFFERS} == {*source_names(), "auto"}
+
+
+@pytest.mark.parametrize("offer", [o for o in OFFERS if o.name != "auto"], ids=lambda o: o.name)
+def test_each_offer_makes_a_configuration_that_can_run(init, tmp_path, capsys, offer):
+    (tmp_path / "token").write_text("made-up")
+    (tmp_path / "log.csv").write_text("time_s,current_a,voltage_v\n0,0,13.2\n1,0,13.2\n")
+    config = init(
+        *LFP, *TOPICS, "--source", offer.name, "--can-preset=sma", "--device=JK-B2A",
+        "--shunt=500A 50mV", "--log", tmp_path / "log.csv", "--prefix=N/ab/battery/512",
+        "--token-file", tmp_path / "token", "--current-entity=sensor.i",
+        "--voltage-entity=sensor.v",
+    )  # fmt: skip
+    assert config.source_name == offer.driver
+    assert getattr(config.source, "shunt_ohm", 0.0001) == 0.0001
+    said = capsys.readouterr().out
+    assert "cannot run yet" not in said or "needs an extra" in said
+
+
+def test_a_chip_that_the_battery_would_destroy_is_named(init, capsys):
+    init(*BANK, "--source=ina226", "--shunt=0.001")
+    assert "do not connect it" in capsys.readouterr().out
+
+
+def test_home_assistants_owner_is_asked_for_secrets_cells_and_the_page(init, tmp_path, capsys):
+    source = ["ESPHome", "ha.lan:8123/lovelace/0", "t0ken", "sensor.jk_power", "sensor.jk_volts"]
+    source += ["", "sensor.jk_soc"]
+    rest = ["", "bmsd", ' pass "word" ', "sensor.jk_1_cell_voltage_1", "", "y", "n"]
+    config = init(*BANK, answers=["house", "", *source, *rest])
+    assert (config.source.url, config.source.server().token) == ("http://ha.lan:8123", "t0ken")
+    assert config.source.power_w.entity == "sensor.jk_power"
+    assert config.source.cell_voltages_v[15].entity == "sensor.jk_1_cell_voltage_16"
+    assert (config.mqtt.address, config.mqtt.username) == ("ha.lan:1883", "bmsd")
+    assert config.mqtt.password_file.read_text() == ' pass "word" \n'
+    for secret in (config.mqtt.password_file, config.source.token_file):
+        assert secret.stat().st_mode & 0o027 == 0
+    said = capsys.readouterr().out
+    assert "t0ken" not in said + (tmp_path / "bmsd.toml").read_text()
+    assert config.web.host == "0.0.0.0"
+    assert said.endswith(f"http://{socket.gethostname().partition('.')[0]}.local:8080/\n")
+
+
+def test_a_shunt_gets_its_cells_from_a_bms_and_needs_no_broker(init):
+    answers = ["", "", "SmartShunt", "/dev/a", "none", "ina228", "Overkill", "/dev/b", "no"]
+    config = init(*BANK, answers=answers)
+    assert (str(config.source.port), str(config.source.cells_from.port)) == ("/dev/a", "/dev/b")
+    assert config.source.cells_from.dialect.name == "jbd"
+    assert (config.mqtt, config.web) == (None, None)
+
+
+def test_cells_are_counted_up_from_the_first():
+    assert numbered("bms1/cell01/v", 10)[::9] == ["bms1/cell01/v", "bms1/cell10/v"]
+    assert numbered("cell{n}/pack1", 2) == ["cell1/pack1", "cell2/pack1"]
+    with pytest.raises(UserError, match="cell 1"):
+        numbered("cell11", 2)
+
+
+@pytest.mark.parametrize(("password", "verdict"), [("right", "accepts"), ("wrong", "refused")])
+def test_the_probe_tries_the_battery_and_the_brokers_login(
+    init, tmp_path, capsys, password, verdict
+):
+    require(MOSQUITTO, "Mosquitto is not installed")
+    subprocess.run(["mosquitto_passwd", "-c", "-b", tmp_path / "users", "pi", "right"], check=True)
+    broker = Broker(tmp_path, f"password_file {tmp_path / 'users'}")
+    broker.start()
+    try:
+        answers = ["", "", "simulator", f"127.0.0.1:{broker.port}", "pi", password, "", "", ""]
+        init(*LFP, "--seconds=0.5", answers=answers)
+    finally:
+        broker.stop()
+    said = capsys.readouterr().out
+    assert "V a cell with series = 4" in said
+    assert f"{broker.port} {verdict} the login" in said
+    assert ("bmsd check" in said) == (password == "wrong")
+
+
+@pytest.mark.parametrize("flags", [["--source=auto"], ["--source=jk", "--probe", "--seconds=0.3"]])
+def test_the_protocol_that_answers_is_the_one_written(init, tmp_path, flags):
+    with MadeUpBus(tmp_path, MadeUpPack("jbd")) as bus:
+        config = init(*BANK, *flags, "--port", bus.port, "--broker=none")
+    assert (config.source_name, config.source.baud) == ("jbd", 9600)

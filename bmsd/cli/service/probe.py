@@ -1,0 +1,93 @@
+"""What `bmsd check --probe` and `bmsd init` show of a live battery."""
+
+import asyncio
+import logging
+from pathlib import Path
+from typing import NamedTuple
+
+import tomli_w
+
+from bmsd.daemon.check.diagnosis import diagnose
+from bmsd.daemon.check.probe import listen
+from bmsd.daemon.config import Config
+from bmsd.driver import Source, SourceSettings
+from bmsd.errors import UserError
+from bmsd.settings import Table, read_toml
+from bmsd_drivers.bms.search import DIALECTS, Found, search
+from bmsd_drivers.bms.settings import BmsSettings
+
+SERIAL_BMSES = tuple(dialect.name for dialect in DIALECTS)
+USUAL_S = 10.0
+# A scan and a connection come before the first reading.
+_BLUETOOTH_S = 30.0
+
+
+class Outcome(NamedTuple):
+    is_sound: bool
+    found: list[Table]
+    """For a serial BMS that stayed silent, the keys under which each pack on its port answers."""
+
+
+def probe(config: Config, source: Source, seconds: float | None = None) -> Outcome:
+    logging.basicConfig(format="  %(message)s")
+    seconds = seconds or (_BLUETOOTH_S if config.source_name == "bluetooth" else USUAL_S)
+    print(f"\nListening for {seconds:g} s. Switch a load on and off meanwhile.", flush=True)
+    heard = asyncio.run(listen(source, seconds, _show))
+    counts = "".join(f", {count} {name}" for name, count in source.counters.items() if count)
+    print(f"\n{len(heard.samples)} samples{counts}.")
+    findings = diagnose(heard, config)
+    for finding in findings:
+        print(f"{finding.verdict + ':':<7}{finding.text}")
+    found = [] if heard.samples else _search_port_of(config.source)
+    return Outcome(all(finding.verdict != "wrong" for finding in findings), found)
+
+
+def find_bms(port: Path, all_packs: bool = True) -> list[Table]:
+    """The `[source]` table of each pack that answers. Raises UserError."""
+    print(f"Looking for a BMS on {port}, which can take a minute. Nothing is changed.", flush=True)
+    found = search(port, _show, all_packs)
+    for pack in found:
+        _show(f"Found {_in_words(pack)}.")
+    if not found:
+        _show("No BMS answered. Check the socket, swap A and B (or RX and TX), and wake the BMS.")
+    return [{"driver": pack.driver, "port": str(port)} | pack.keys() for pack in found]
+
+
+def lone_port(config_file: Path) -> Path | None:
+    """The port of a `[source]` that names no driver."""
+    source = read_toml(config_file, "configuration").get("source")
+    if isinstance(source, dict) and "driver" not in source and isinstance(source.get("port"), str):
+        return config_file.parent / Path(source["port"]).expanduser()
+    return None
+
+
+def show_table(table: Table) -> None:
+    print(f"\nPut this in the configuration:\n\n{tomli_w.dumps({'source': table})}", end="")
+
+
+def _search_port_of(source: SourceSettings) -> list[Table]:
+    """Only a BMS's port: a charger's board must not be sent other protocols' bytes."""
+    if not isinstance(source, BmsSettings) or not source.port.exists():
+        return []
+    try:
+        return find_bms(source.port)
+    except UserError as error:
+        _show(str(error))
+        return []
+
+
+def _show(line: str) -> None:
+    print(f"  {line}", flush=True)
+
+
+def _in_words(pack: Found) -> str:
+    text = pack.driver
+    if pack.baud is not None:
+        text += f" at {pack.baud} baud"
+    if pack.address is not None:
+        text += f", address {pack.address}"
+    if reading := pack.reading:
+        text += f": {reading.voltage_v:.2f} V, {reading.current_a:+.1f} A"
+        if reading.cell_voltages_v:
+            text += f", {len(reading.cell_voltages_v)} cells"
+    return text

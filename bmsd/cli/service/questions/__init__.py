@@ -1,0 +1,1 @@
+"""The questions of `bmsd init`, and the configuration that the answers make."""
