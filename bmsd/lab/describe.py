@@ -33,13 +33,15 @@ def describe(cell: Cell) -> Rows:
     ocv = ", ".join(f"{model.ocv_v(soc, REFERENCE_C):.3f} V at {soc:.0%}" for soc in points)
     warm_mohm, cold_mohm = (1000 * model.resistance_ohm(0.5, c, 10.0) for c in (REFERENCE_C, 0.0))
     thermal, noise = cell.thermal, cell.noise
+    instant_v = cell.ocv.instant_hysteresis_v
+    instant = f", of which {1000 * instant_v:.1f} mV instantaneous" if instant_v else ""
     facts = {
         "Cell": " ".join(filter(None, (cell.name, cell.description and f"({cell.description})"))),
         "Chemistry": cell.chemistry + (", as a preset: not fitted to your cell" * cell.preset),
         "Capacity": f"{cell.capacity_ah:g} Ah",
         "Limits": _span((cell.min_v, cell.max_v), " V"),
         "OCV at 25 °C": ocv,
-        "Hysteresis": f"±{1000 * model.hysteresis_v(0.5, REFERENCE_C):.1f} mV at 50%",
+        "Hysteresis": f"±{1000 * model.hysteresis_v(0.5, REFERENCE_C):.1f} mV at 50%{instant}",
         "Resistance": f"{warm_mohm:.3g} mΩ at 25 °C, {cold_mohm:.3g} mΩ at 0 °C (50%, 1 C, 10 s)",
         "OCV error": f"{1000 * noise.slow_voltage_v:.2g} mV, and {100 * noise.soc_shift:.2g} "
         "points along the SOC axis (1σ)",

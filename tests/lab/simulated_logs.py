@@ -1,7 +1,10 @@
 """Simulated logs of cells whose parameters are known."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from bmsd.cell.instant_hysteresis import model_of
 from bmsd.cell.interface import Drive
 from bmsd.cell.model import EscModel
 from bmsd.cell.parameters import Branch, Cell, Ocv, Resistance
@@ -47,10 +50,11 @@ class Bench:
     """A cell in a chamber, starting full unless told otherwise. Its steps chain."""
 
     def __init__(self, cell=KNOWN, air_c=25.0, soc=1.0, dt_s=2.0, seed=0):
-        self.cell, self.model, self.air_c, self.dt_s = cell, EscModel(cell), air_c, dt_s
+        self.cell, self.model, self.air_c, self.dt_s = cell, model_of(cell), air_c, dt_s
         self.random = np.random.default_rng(seed)
         self.state = self.model.rest_state(np.array(soc))
-        self.state[-1] = 1.0 if soc > 0.5 else -1.0
+        self.state[self.model.state_names.index("hysteresis") :] = 1.0 if soc > 0.5 else -1.0
+        self.socs, self.ocv_v = [soc], EscModel(cell).ocv_v
         self.rows = [(0.0, 0.0, float(self.model.measure(self.state, Drive(0, 0, air_c))), air_c)]
 
     def _voltage_v(self, current_a):
@@ -61,9 +65,10 @@ class Bench:
     def _step(self, c_rate):
         current_a, (time_s, _, _, cell_c) = c_rate * self.cell.capacity_ah, self.rows[-1]
         voltage_v, self.state = self._voltage_v(current_a)
-        loss_w = current_a * (voltage_v - float(self.model.ocv_v(self.state[0], cell_c)))
+        loss_w = current_a * (voltage_v - float(self.ocv_v(self.state[0], cell_c)))
         cell_c = self.cell.thermal.step(cell_c, self.air_c, loss_w, self.dt_s)
         self.rows.append((time_s + self.dt_s, current_a, voltage_v, cell_c))
+        self.socs.append(self.state[0])
 
     def rest(self, duration_s):
         for _ in range(int(duration_s / self.dt_s)):
@@ -103,6 +108,16 @@ class Bench:
             after_gap=np.zeros(len(time_s), bool),
             temperature_kind="cell" if has_temperature else None,
         )
+
+
+def without(log, missing):
+    """The log of a logger that missed some samples."""
+    columns = {
+        key: value[~missing]
+        for key, value in vars(log).items()
+        if np.ndim(value) and key != "notes"
+    }
+    return replace(log, **columns | {"after_gap": np.roll(missing, 1)[~missing]})
 
 
 def write_csv(log, path):

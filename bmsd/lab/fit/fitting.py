@@ -51,6 +51,7 @@ def fit_cell(logs: Iterable[Log], request: Request) -> Fit:
     problem = Problem(tracks, capacity_ah, typical, rough.shape, FINAL_BUDGET)
     for _ in range(2):
         problem.reweigh(problem.solve())
+    problem.admit_instant_hysteresis()
     held_out = problem.held_out()
     model = problem.solve()
     ocv, coverage = model.ocv(), find_coverage(tracks, capacity_ah)

@@ -15,7 +15,8 @@ from bmsd.lab.fit.regression.residual import rms_error_v
 from bmsd.lab.fit.request import Request
 from bmsd.lab.fit.sensitivity import sensitivities, typical_log
 from bmsd.lab.fit.tracks.glitches import mend
-from tests.lab.simulated_logs import KNOWN, Bench
+from tests.cell.cells import with_instant_hysteresis
+from tests.lab.simulated_logs import KNOWN, Bench, without
 
 TRUTH, SOC = EscModel(KNOWN), np.linspace(0.25, 0.95, 15)
 BANK = load_cell("lfp", 280)
@@ -82,6 +83,18 @@ def test_the_bend_of_charge_transfer_is_recovered(laboratory):
         return (high_v - at_rest_v) - 5 * (low_v - at_rest_v)
 
     assert bend_v(EscModel(laboratory.cell)) == pytest.approx(bend_v(TRUTH), rel=0.25)
+
+
+def test_no_instantaneous_hysteresis_is_found_where_there_is_none(laboratory):
+    assert laboratory.cell.ocv.instant_hysteresis_v is None
+
+
+def test_instantaneous_hysteresis_is_recovered_from_light_loads_that_reverse():
+    cell = with_instant_hysteresis(KNOWN, 0.008)
+    log = Bench(cell, dt_s=10).drive(0.1, -0.1).rest(1800).charge().log()
+    fitted = fit(log)
+    assert fitted.cell.ocv.instant_hysteresis_v == pytest.approx(0.008, abs=0.0015)
+    assert EscModel(fitted.cell).hysteresis_v(0.5, 25) == pytest.approx(0.014, abs=0.004)
 
 
 def test_the_thermal_model_and_the_upper_limit_are_recovered(laboratory):
@@ -204,9 +217,9 @@ def test_a_voltage_that_ignores_the_charge_is_refused(drive):
         fit(replace(drive, voltage_v=np.full(len(drive.time_s), 4.2)))
 
 
-def test_no_charge_is_counted_across_a_gap(drive):
-    fitted = fit(replace(drive, after_gap=np.arange(len(drive.time_s)) == 2000))
-    assert [len(track.soc) for track in fitted.tracks] == [2000]
+def test_no_charge_is_counted_across_a_large_gap(drive):
+    fitted = fit(without(drive, (drive.time_s >= 3000) & (drive.time_s < 3900)))
+    assert [len(track.soc) for track in fitted.tracks] == [1500]
     assert any("gaps cut off" in note for note in fitted.notes)
 
 

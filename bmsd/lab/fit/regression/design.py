@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bmsd.cell.instant_hysteresis import REST_C
 from bmsd.cell.interface import Array
 from bmsd.cell.parameters import REFERENCE_C, Branch, Ocv, Resistance
 from bmsd.cell.tables import arrhenius, depletion_factor
@@ -35,6 +36,7 @@ class Points(NamedTuple):
     soc: Array
     temperature_c: Array
     hysteresis: Array
+    current_sign: Array
     c_rates: Array
     """(step, element): the current through each resistor."""
     voltage_v: Array
@@ -45,8 +47,7 @@ class Points(NamedTuple):
 
 def hysteresis_state(track: Track, capacity_ah: float, shape: Shape) -> Array:
     moved = track.current_a * track.dt_s / (3600 * capacity_ah * shape.hysteresis_soc)
-    # A cell near full has been charged, and one near empty discharged.
-    start = float(np.interp(track.soc[0], [0.3, 0.9], [-1, 1]))
+    start = _first_side(track)
     if shape.hysteresis_law == "exponential":
         return lag(np.abs(moved), np.sign(moved), start)
     # A prefix scan, as in `lag`: any run of steps is one shift between a floor and a ceiling.
@@ -59,16 +60,27 @@ def hysteresis_state(track: Track, capacity_ah: float, shape: Shape) -> Array:
     return state
 
 
+def current_sign(track: Track, capacity_ah: float) -> Array:
+    """The s of M₀·s: the sign of the last current that flowed."""
+    signs = np.sign(track.current_a) * (np.abs(track.current_a) > REST_C * capacity_ah)
+    signs[0] = signs[0] or _first_side(track)
+    held: Array = signs[np.maximum.accumulate(np.arange(len(signs)) * (signs != 0))]
+    return held
+
+
+def _first_side(track: Track) -> float:
+    """A cell near full has been charged, and one near empty discharged."""
+    return float(np.interp(track.soc[0], [0.3, 0.9], [-1, 1]))
+
+
 def simulate(track: Track, capacity_ah: float, shape: Shape) -> Points:
     c_rate = track.current_a / capacity_ah
     c_rates = [
         lag(track.dt_s / element.time_constant_s, c_rate) if element.time_constant_s else c_rate
         for element in shape.elements
     ]
-    hysteresis = hysteresis_state(track, capacity_ah, shape)
-    return Points(
-        track.soc, track.temperature_c, hysteresis, np.column_stack(c_rates), track.voltage_v
-    )
+    sides = hysteresis_state(track, capacity_ah, shape), current_sign(track, capacity_ah)
+    return Points(track.soc, track.temperature_c, *sides, np.column_stack(c_rates), track.voltage_v)
 
 
 class Rows(NamedTuple):
@@ -105,6 +117,7 @@ class Layout:
     ocv = slice(0, len(OCV_SOC))
     entropy = slice(ocv.stop, ocv.stop + len(TABLE_SOC))
     hysteresis = slice(entropy.stop, entropy.stop + len(TABLE_SOC))
+    instant_hysteresis = hysteresis.stop
 
     @cached_property
     def table_size(self) -> int:
@@ -113,7 +126,8 @@ class Layout:
     @cached_property
     def resistance(self) -> slice:
         """(element, temperature, SOC), with the Arrhenius trend taken out."""
-        return slice(self.hysteresis.stop, self.hysteresis.stop + self.elements * self.table_size)
+        start = self.instant_hysteresis + 1
+        return slice(start, start + self.elements * self.table_size)
 
     def knots(self, unit_soc: Array) -> Array:
         return (1 - (1 - unit_soc) * self.depth).round(4) + 0.0
@@ -132,6 +146,7 @@ class Layout:
             Rows(
                 self.hysteresis.start + by_soc.columns, by_soc.values * points.hysteresis[:, None]
             ),
+            Rows(np.full((len(surface), 1), self.instant_hysteresis), points.current_sign[:, None]),
             Rows(
                 (firsts[:, None, None] + places[:, None]).reshape(len(surface), -1),
                 (scales[:, :, None, None] * shares[:, None]).reshape(len(surface), -1),
@@ -171,7 +186,8 @@ class Model(NamedTuple):
     def ocv(self) -> Ocv:
         layout, parameters = self.layout, self.parameters
         v_per_k = np.interp(OCV_SOC, TABLE_SOC, parameters[layout.entropy]) / TEMPERATURE_UNIT_K
-        hysteresis_v = np.interp(OCV_SOC, TABLE_SOC, parameters[layout.hysteresis])
+        instant_v = float(parameters[layout.instant_hysteresis])
+        hysteresis_v = np.interp(OCV_SOC, TABLE_SOC, parameters[layout.hysteresis]) + instant_v
         soc = layout.knots(OCV_SOC)
         # In a cell far below its stated capacity, the last slope would run on to negative volts.
         soc[0] = min(soc[0], OCV_SOC[0])
@@ -180,6 +196,7 @@ class Model(NamedTuple):
             voltage_v=parameters[layout.ocv].round(5).tolist(),
             v_per_k=(v_per_k.round(6) + 0.0).tolist(),
             hysteresis_v=hysteresis_v.round(4).tolist(),
+            instant_hysteresis_v=float(np.round(instant_v, 4)) or None,
             hysteresis_soc=significant(self.shape.hysteresis_soc),
             hysteresis_law=self.shape.hysteresis_law,
         )

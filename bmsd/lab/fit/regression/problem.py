@@ -21,6 +21,7 @@ EVIDENCE = 0.01
 """The cost of one independent error of 1σ, in V²·s: about a good fit's error over its window."""
 BUSY_C, IDLE_C, REST_SHARE = 0.4, 0.005, 0.3
 ROW_SPACING_K = 12.0
+LEAST_INSTANT_V, CLEAR_SIGMAS = 0.001, 3.0
 MAX_LOG_FOLDS, BLOCK_FOLDS, BLOCK_SOC = 16, 4, 0.04
 
 
@@ -78,7 +79,10 @@ class Problem:
             simulate(track, capacity_ah, self.shape).take(steps)
             for track, steps in zip(tracks, self.steps, strict=True)
         ]
-        self.points = Points(*map(np.concatenate, zip(*picked, strict=True)))
+        points = Points(*map(np.concatenate, zip(*picked, strict=True)))
+        # Without its column, the instantaneous hysteresis stays at its prior of 0.
+        self._current_sign = points.current_sign
+        self.points = points._replace(current_sign=np.zeros_like(points.soc))
         rows_c = temperature_rows(self.points.temperature_c, self.importance_s)
         self.layout = Layout(rows_c, len(shape.elements), depth(tracks, capacity_ah, typical))
         self._solver = Solver(self.layout, shape, typical)
@@ -98,6 +102,16 @@ class Problem:
         self.shape = shape
         self.points = self.points._replace(soc=soc, hysteresis=self.hysteresis(shape))
         self._rows = self.layout.rows(self.points, shape)
+
+    def admit_instant_hysteresis(self) -> None:
+        """Adds M₀·s to the model, if the logs show it clearly."""
+        without = self.points, self._rows
+        self.points = self.points._replace(current_sign=self._current_sign)
+        self._rows = self.layout.rows(self.points, self.shape)
+        parameters, column = self.solve().parameters, self.layout.instant_hysteresis
+        sigma_v = self.sigma_v(np.eye(1, len(parameters), column))
+        if parameters[column] < max(LEAST_INSTANT_V, CLEAR_SIGMAS * sigma_v):
+            self.points, self._rows = without
 
     def solve(self) -> Model:
         return self._model(self._normal(slice(None)))
@@ -158,16 +172,25 @@ class Problem:
         return self.points.voltage_v - self._rows.times(model.parameters)
 
     def _folds(self) -> list[Indices]:
-        """A whole log is held out where others like it remain; else, blocks of it are."""
+        """Held out are whole logs where others like them remain; else quarters, or SOC blocks."""
         dynamic = [is_dynamic(track, self.capacity_ah) for track in self.tracks]
         folds = []
         for index, track in enumerate(self.tracks):
             if dynamic[index] and sum(dynamic) >= 3:
                 fold = BLOCK_FOLDS + sum(dynamic[:index]) % MAX_LOG_FOLDS
                 folds.append(np.full(len(track.soc), fold))
+            elif _legs(track.soc) >= BLOCK_FOLDS:
+                share = track.travel_soc / (track.travel_soc[-1] + 1e-9)
+                folds.append((BLOCK_FOLDS * share).astype(np.intp))
             else:
                 folds.append((track.soc // BLOCK_SOC).astype(np.intp) % BLOCK_FOLDS)
         return folds
+
+
+def _legs(soc: Array) -> int:
+    """How often a log goes between the top and the bottom of its own range."""
+    level = (soc - soc.min()) / max(np.ptp(soc), 1e-9)
+    return int(np.count_nonzero(np.diff(level[(level > 0.75) | (level < 0.4)] > 0.5)))
 
 
 def residual(

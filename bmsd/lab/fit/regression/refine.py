@@ -10,7 +10,7 @@ import numpy as np
 from bmsd.cell.interface import Array
 from bmsd.lab.fit.regression.design import Model
 from bmsd.lab.fit.regression.problem import EVIDENCE, Problem
-from bmsd.lab.fit.tracks.miscount import find_slips
+from bmsd.lab.fit.tracks.miscount import find_count_errors
 from bmsd.lab.fit.tracks.track import Track
 
 ROUNDS = 8
@@ -20,12 +20,12 @@ _NUDGE, _SOC_NUDGE = 0.02, 0.002
 def refine(problem: Problem) -> tuple[Model, list[Track]]:
     """The best model, and the tracks with their counts corrected."""
     typical, counted = problem.shape, problem.points.soc
-    slips = find_slips(problem.tracks, problem.capacity_ah)
-    basis = np.zeros((len(counted), len(slips)))
-    for column, (index, slip) in enumerate(slips):
-        basis[problem.track_of == index, column] = slip[problem.steps[index]]
+    count_errors = find_count_errors(problem.tracks, problem.capacity_ah)
+    basis = np.zeros((len(counted), len(count_errors)))
+    for column, (index, error) in enumerate(count_errors):
+        basis[problem.track_of == index, column] = error[problem.steps[index]]
     size = len(typical.free())
-    spread = np.append(typical.spread(), np.ones(len(slips)))
+    spread = np.append(typical.spread(), np.ones(len(count_errors)))
 
     # A place is a distance from the typical, in spreads.
     def move(place: Array) -> Model:
@@ -54,13 +54,13 @@ def refine(problem: Problem) -> tuple[Model, list[Track]]:
             break
 
     tracks = list(problem.tracks)
-    for (index, slip), share in zip(slips, (place * spread)[size:], strict=True):
-        tracks[index] = replace(tracks[index], soc=tracks[index].soc + share * slip)
+    for (index, error), share in zip(count_errors, (place * spread)[size:], strict=True):
+        tracks[index] = replace(tracks[index], soc=tracks[index].soc + share * error)
     return model, tracks
 
 
 def _jacobian(problem: Problem, model: Model, basis: Array) -> Array:
-    """Of the voltage, with the tables held: a column for each free value and each slip."""
+    """Of the voltage, with the tables held: a column for each free value and count error."""
     points, free = problem.points, model.shape.free()
     voltage_v, columns = model.voltage_v(points), []
     for nudge in _NUDGE * np.eye(len(free)):

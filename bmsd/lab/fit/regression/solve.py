@@ -130,6 +130,7 @@ def _prior(layout: Layout, shape: Shape, typical: Typical) -> tuple[Array, Array
         + OCV_LEVEL * np.diag(typical.firm_soc == OCV_SOC),
         ENTROPY_SIZE * np.eye(columns) + ENTROPY_STEP * _steps(columns),
         HYSTERESIS_SIZE * np.eye(columns) + HYSTERESIS_STEP * _steps(columns),
+        HYSTERESIS_SIZE,
         smooth + SERIES_SIZE * same,
         *[(smooth + RESISTANCE_SIZE * same) / np.outer(rise, rise)] * len(others),
     )
@@ -138,6 +139,7 @@ def _prior(layout: Layout, shape: Shape, typical: Typical) -> tuple[Array, Array
             typical_v,
             np.zeros(columns),
             np.full(columns, typical.hysteresis_v),
+            [0.0],
             np.full(layout.table_size, series.typical_ohm_ah),
             *(element.typical_ohm_ah * rise for element in others),
         ]

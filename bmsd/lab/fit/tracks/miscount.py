@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from bmsd.cell.interface import Array
+from bmsd.lab.fit.tracks.cycles import GAIN_SIGMA
 from bmsd.lab.fit.tracks.track import Track, is_slow, reaches_empty
 
 COUNT_SPREAD, OFFSET_SPREAD_C = 0.05, 0.001
@@ -32,21 +33,21 @@ def match_depths(tracks: Sequence[Track], capacity_ah: float, empty_v: float) ->
     return matched
 
 
-def find_slips(tracks: Sequence[Track], capacity_ah: float) -> list[tuple[int, Array]]:
+def find_count_errors(tracks: Sequence[Track], capacity_ah: float) -> list[tuple[int, Array]]:
     """The ways in which logs may have miscounted: a track, and one spread of its SOC."""
     slow = {i: track for i, track in enumerate(tracks) if is_slow(track, capacity_ah)}
     # Some log must keep its count, or the fit would stretch all of them to the typical curve.
     working = any(track.soc.min() < 0.5 for i, track in enumerate(tracks) if i not in slow)
     charges = {index for index, track in slow.items() if track.soc[0] < 0.5}
-    slips: list[tuple[int, Array]] = []
+    errors: list[tuple[int, Array]] = []
     for index, track in enumerate(tracks):
         if index not in slow:
-            slips += [(index, OFFSET_SPREAD_C * hours) for hours in _loose_hours(track)]
+            errors += [(index, error) for error in _sensor_errors(track)]
             continue
-        slips += [(index, COUNT_SPREAD * leg) for leg in _loose_legs(track.soc)]
+        errors += [(index, COUNT_SPREAD * leg) for leg in _loose_legs(track.soc)]
         if working or (index in charges and len(charges) < len(slow)):
-            slips.append((index, COUNT_SPREAD * (1 - track.soc)))
-    return slips
+            errors.append((index, COUNT_SPREAD * (1 - track.soc)))
+    return errors
 
 
 def _loose_legs(soc: Array) -> Iterator[Array]:
@@ -59,11 +60,15 @@ def _loose_legs(soc: Array) -> Iterator[Array]:
             yield rise
 
 
-def _loose_hours(track: Track) -> Iterator[Array]:
-    """The time beyond the first and the last full charge, where days of cycling show an offset."""
-    hours = track.active_s / 3600
-    pinned = hours[track.soc > FULL_SOC] if track.soc.max() > FULL_SOC else hours[:1]
-    loose = hours - hours.clip(pinned[0], pinned[-1])
-    soc = track.soc[loose != 0]
-    if np.ptp(loose) > 24 and np.abs(np.diff(soc)).sum() > 3 * np.ptp(soc):
-        yield loose
+def _sensor_errors(track: Track) -> Iterator[Array]:
+    """Beyond the first and the last full charge, days of cycling show the sensor's errors."""
+    if track.soc_error is not None:
+        yield track.soc_error
+    pins = np.flatnonzero(track.soc > FULL_SOC) if track.soc.max() > FULL_SOC else [0]
+    hours, travel_soc = (
+        total - total.clip(total[pins[0]], total[pins[-1]])
+        for total in (track.active_s / 3600, track.travel_soc)
+    )
+    if np.ptp(hours) > 24 and np.ptp(travel_soc) > 3 * np.ptp(track.soc[hours != 0]):
+        yield OFFSET_SPREAD_C * hours
+        yield GAIN_SIGMA * travel_soc

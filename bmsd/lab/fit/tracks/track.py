@@ -41,6 +41,8 @@ class Track:
     has_temperature: bool
     felt_the_cell: bool
     """The temperature is that of a sensor on the cell."""
+    soc_error: Array | None = None
+    """One σ of the error that a correction of the current sensor may have left in `soc`."""
 
     @property
     def time_s(self) -> Array:
@@ -50,6 +52,11 @@ class Track:
     def active_s(self) -> Array:
         """The time so far in which the sensor read anything but 0, and so had its offset."""
         return np.cumsum(self.dt_s * (self.current_a != 0))
+
+    @property
+    def travel_soc(self) -> Array:
+        """The charge counted so far in either direction."""
+        return np.cumsum(np.abs(np.diff(self.soc, prepend=self.soc[0])))
 
     def part(self, steps: slice) -> "Track":
         arrays = {key: value[steps] for key, value in vars(self).items() if np.ndim(value)}

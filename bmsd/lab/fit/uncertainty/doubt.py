@@ -40,7 +40,8 @@ def _probes(problem: Problem, model: Model, c_rates: Array) -> Array:
     covered = np.quantile(problem.points.soc, [0.02, 0.98]).clip(1 - 0.9 * model.layout.depth)
     soc, side = np.linspace(covered[0], covered[1], PROBES), np.resize([-1.0, 1.0], PROBES)
     usual_c = np.full(PROBES, np.median(problem.points.temperature_c))
-    points = Points(soc, usual_c, side, np.outer(side, c_rates), np.zeros(PROBES))
+    sign = side * (model.parameters[model.layout.instant_hysteresis] > 0)
+    points = Points(soc, usual_c, side, sign, np.outer(side, c_rates), np.zeros(PROBES))
     # With depletion, a load would bring in the doubt of the OCV a second time.
     elements = tuple(element._replace(depletion=0.0) for element in model.shape.elements)
     columns, values = model.layout.rows(points, model.shape._replace(elements=elements))
