@@ -3,6 +3,7 @@ import io
 import json
 from itertools import islice
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -127,17 +128,18 @@ def test_an_unfit_tuning_file_is_refused_by_key(tmp_path, text, message):
         read_tuning(tmp_path / "tuned.toml")
 
 
-def test_the_closed_loop_jacobian_agrees_with_finite_differences(discharge):
+def test_both_stages_of_training_hand_the_optimiser_their_true_jacobian(discharge, monkeypatch):
     stretches = runs.trained_stretches(discharge.log.resampled(1.0).part(slice(300)), 3.0)
-    data = runs.side_by_side(stretches, (2.5, 4.2))
-    weights, direction = 0.4 * np.random.default_rng(0).standard_normal((2, optimise.WEIGHTS))
-    above, below, at = (
-        optimise.close_loop(optimise.unpack(weights + step * direction), data)
-        for step in (1e-6, -1e-6, 0)
-    )
-    scored = slice(optimise.SCORED_EVERY - 1, None, optimise.SCORED_EVERY)
-    exact = optimise.soc_jacobian(optimise.unpack(weights), at) @ direction
-    assert exact == pytest.approx((above.soc - below.soc)[scored] / 2e-6, abs=1e-7)
+    data, random = runs.side_by_side(stretches, (2.5, 4.2)), np.random.default_rng(0)
+    weights, direction = 0.4 * random.standard_normal((2, optimise.WEIGHTS))
+    solver = Mock(return_value=Mock(x=weights))
+    monkeypatch.setattr(optimise, "least_squares", solver)
+    optimise.train_closed_loop(optimise.train_open_loop(data, random), data, 1)
+    assert solver.call_count == 2
+    for call in solver.call_args_list:
+        errors, _, jacobian = call.args
+        above, below = (errors(weights + step * direction) for step in (1e-6, -1e-6))
+        assert jacobian(weights) @ direction == pytest.approx((above - below) / 2e-6, abs=1e-8)
 
 
 def test_training_follows_its_seed_and_never_sees_the_held_out_blocks(discharge, monkeypatch):
