@@ -3,6 +3,7 @@
 A driver is a settings class named by an entry point in `bmsd.sources` or `bmsd.outputs`.
 """
 
+import hashlib
 from abc import abstractmethod
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -120,6 +121,11 @@ class OutputSettings(Settings):
     @abstractmethod
     def create(self, source: Source) -> Output:
         """Build the output without touching hardware."""
+
+    def hardware_names(self, source: SourceSettings) -> set[str]:
+        """Names of what is driven, alike for all configurations. Each admits only one daemon."""
+        digest = hashlib.sha256(repr((self, source)).encode()).hexdigest()[:16]
+        return {f"{type(self).__name__} {digest}"} if self.live else set()
 
     @abstractmethod
     def safe_off(self, source: SourceSettings | None) -> None:

@@ -30,7 +30,7 @@ running=()
 if [ -z "$root" ] && [ -d /run/systemd/system ]; then
     mapfile -t running < <(
         systemctl list-units --plain --no-legend --state=active,activating \
-            bmsd.daemon 'bmsd@*.service' | cut -d' ' -f1
+            bmsd.service 'bmsd@*.service' | cut -d' ' -f1
     )
 fi
 if [ ${#running[@]} -gt 0 ]; then
@@ -42,7 +42,7 @@ fi
 
 install -d "$root/usr/local/bin" "$root/etc/bmsd"
 ln -sfn /opt/bmsd/bin/bmsd "$root/usr/local/bin/bmsd"
-install -D -m 644 -t "$root/etc/systemd/system" "$here/bmsd.daemon" "$here/bmsd@.service"
+install -D -m 644 -t "$root/etc/systemd/system" "$here/bmsd.service" "$here/bmsd@.service"
 install -D -m 644 "$here/bmsd.sysusers" "$root/etc/sysusers.d/bmsd.conf"
 install -D -m 644 "$here/99-bmsd.rules" "$root/etc/udev/rules.d/99-bmsd.rules"
 

@@ -8,7 +8,7 @@ import shutil
 import pytest
 
 from bmsd.daemon.config import parse_config
-from bmsd.daemon.state.file import StateFile
+from bmsd.daemon.state.disk import Disk
 from bmsd.logs.reader import open_log
 from tests.support import ROOT
 
@@ -24,7 +24,7 @@ def test_a_cell_file_and_a_state_file_of_version_1_open_whole(tmp_path):
         "source": {"driver": "simulator"},
         "charger": {"driver": "simulator", "supply_v": 12, "current_a": 1.45, "soc_target": 0.8},
     }
-    pipeline = StateFile(parse_config(values, folder / "bmsd.toml")).resume().pipeline
+    pipeline = Disk(parse_config(values, folder / "bmsd.toml")).resume().pipeline
     assert pipeline.estimator.filter.state[0, 0] == pytest.approx(0.79905, abs=1e-5)
     assert pipeline.estimator.extras()["capacity_sigma_ah"] > 0
     assert pipeline.supervisor.control.charger.phase == "done"

@@ -8,9 +8,9 @@ from typing import NoReturn
 
 from bmsd.backoff import Backoff
 from bmsd.charging.status import Control
-from bmsd.daemon import clock
+from bmsd.daemon.locks import OutputLock
 from bmsd.daemon.recorder import Recorder
-from bmsd.daemon.state.file import Resumed
+from bmsd.daemon.state.store import StateStore
 from bmsd.daemon.systemd import Notifier
 from bmsd.driver import Output
 from bmsd.errors import UserError
@@ -26,25 +26,26 @@ _REJECTION_LOG_SPACING_S = 600.0
 class ControlLoop:
     def __init__(
         self,
-        resumed: Resumed,
+        store: StateStore,
         board: Board,
         output: Output | None,
+        output_lock: OutputLock | None,
         recorder: Recorder | None,
         stale_after_s: float,
     ) -> None:
-        self.pipeline, self._resumed_sample = resumed
+        self._store = store
+        self.pipeline = store.pipeline
         self._supervisor = self.pipeline.supervisor
         self._board = board
         self._output = output
+        self._output_lock = output_lock
         self._output_works = False
         self._output_lost = asyncio.Event()
         self._recorder = recorder
         self._stale_after_s = stale_after_s
-        self._downtime_counted = False
         self._stopped = False
         self._rejection_logged_at_s = -_REJECTION_LOG_SPACING_S + time.monotonic()
         self._crash: asyncio.Future[NoReturn] = asyncio.get_running_loop().create_future()
-        self.after_command: Callable[[], None] = lambda: None
         # A fault that outlasted the restart is why the charger stays off, so say it again.
         _log_changes(Control(), board.control)
 
@@ -79,6 +80,8 @@ class ControlLoop:
         if self._output is None:
             return None
         try:
+            if self._output_lock:
+                await asyncio.to_thread(self._output_lock.take)
             await asyncio.to_thread(self._output.open)
         except OSError as error:
             self._board.amend(self._apply(self._lose_output()), online=self._board.online)
@@ -101,7 +104,8 @@ class ControlLoop:
         if self._stopped:
             return
         self._stopped, self._output_works = True, False
-        if self._output:
+        # Another daemon's output is not ours to switch.
+        if self._output and (self._output_lock is None or self._output_lock.is_held):
             try:
                 self._output.close()
             except OSError as error:
@@ -110,10 +114,6 @@ class ControlLoop:
         if control.charger:
             control = control._replace(charger=control.charger._replace(duty=0.0, setpoint_a=0.0))
         self._board.amend(control, online=self._board.online)
-
-    def last_sample(self) -> clock.Moment | None:
-        age_s = self._board.age_s()
-        return self._resumed_sample if age_s is None else clock.now(ago_s=age_s)
 
     def set_enabled(self, enabled: bool) -> None:
         self._command(lambda: self._supervisor.set_enabled(enabled))
@@ -129,21 +129,22 @@ class ControlLoop:
 
     def set_soc(self, soc: float) -> None:
         self._command(lambda: self.pipeline.set_soc(soc))
-        self._downtime_counted = True
+        self._store.note_soc_set()
+
+    async def why_unsaved(self, with_estimate: bool) -> str | None:
+        written = await self._store.commands_written()
+        return written.state_error if with_estimate else written.safeguards_error
 
     def _command(self, act: Callable[[], None]) -> None:
         if self._stopped:
             raise UserError("bmsd is stopping")
         act()
         self._board.amend(self._apply(self._supervisor.control), online=self._board.online)
-        self.after_command()
+        self._store.note_command()
 
     def _step(self, sample: Sample) -> None:
         began_s = time.perf_counter()
-        if not self._downtime_counted:
-            self._downtime_counted = True
-            if self._resumed_sample:
-                self.pipeline.skip(clock.now().since(self._resumed_sample))
+        self._store.count_downtime()
         accepted, belief, control = self.pipeline.step(sample)
         control = self._apply(control)
         self._board.step_times.add(time.perf_counter() - began_s)
@@ -156,6 +157,7 @@ class ControlLoop:
                 log.info("samples are arriving: online")
             if belief.estimate.was_reset:
                 log.error("the filter failed, and was started again from its last SOC")
+            self._store.note_estimate(belief.estimate.soc)
             self._board.post(accepted, belief, control)
         if self._recorder:
             self._recorder.add(sample, time.time())
@@ -171,6 +173,9 @@ class ControlLoop:
             except OSError as error:
                 log.error("cannot set the duty: %s", error)
                 control = self._lose_output()
+        if not self._store.keeps_safeguards:
+            control = control._replace(warnings=(*control.warnings, "not_saved"))
+        self._store.note_control(control)
         _log_changes(self._board.control, control)
         return control
 

@@ -36,8 +36,8 @@ async def run_demo(speed: float, keep_running: bool) -> None:
             watching.cancel()
             with contextlib.suppress(asyncio.CancelledError):
                 await watching
-    if viewer.last and isinstance(daemon.source, Simulator):
-        _conclude(viewer.last, daemon.source.plant.soc)
+    if viewer.last and isinstance(source := daemon.packs[0].source, Simulator):
+        _conclude(viewer.last, source.plant.soc)
 
 
 class _Viewer:

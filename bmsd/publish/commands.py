@@ -4,7 +4,7 @@ import json
 import logging
 import math
 from collections.abc import Callable
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from bmsd.errors import UserError
 from bmsd.settings import suggest
@@ -27,6 +27,15 @@ class Controls(Protocol):
     def set_soc(self, soc: float) -> None: ...
 
     def clear_faults(self) -> None: ...
+
+    async def why_unsaved(self, with_estimate: bool) -> str | None:
+        """Wait until the commands so far are on disk. None where they are; else the cause."""
+
+
+class Reply(NamedTuple):
+    command: str
+    ok: bool
+    message: str
 
 
 def _switch(text: str) -> bool:
@@ -61,8 +70,8 @@ COMMANDS: dict[str, Callable[[Controls, str], None]] = {
 }
 
 
-def obey(controls: Controls, command: str, payload: bytes) -> str:
-    """Carry a command out, or refuse it. Returns the reply."""
+def obey(controls: Controls, command: str, payload: bytes) -> Reply:
+    """Carry a command out at once, or refuse it."""
     command = command[:_MAX_PAYLOAD_BYTES]
     try:
         if command not in COMMANDS:
@@ -73,6 +82,16 @@ def obey(controls: Controls, command: str, payload: bytes) -> str:
         COMMANDS[command](controls, text)
     except UserError as error:
         log.warning("refused the command %r: %s", command, error)
-        return json.dumps({"command": command, "ok": False, "message": str(error)})
+        return Reply(command, False, str(error))
     log.info("command %s %r", command, text)
-    return json.dumps({"command": command, "ok": True, "message": "done"})
+    return Reply(command, True, "done")
+
+
+async def confirm(controls: Controls, reply: Reply) -> str:
+    """The reply's payload, once it is known whether the command will outlast a restart."""
+    if not reply.ok:
+        return json.dumps(reply._asdict())
+    if cause := await controls.why_unsaved(with_estimate=reply.command == "soc"):
+        reply = reply._replace(message=f"in force, but not saved ({cause}): a restart undoes it")
+        log.warning("the command %s is %s", reply.command, reply.message)
+    return json.dumps(reply._asdict() | {"saved": cause is None})

@@ -10,7 +10,7 @@ import aiomqtt
 
 from bmsd.backoff import Backoff
 from bmsd.publish.board import Board, Entry
-from bmsd.publish.commands import Controls, obey
+from bmsd.publish.commands import Controls, Reply, confirm, obey
 from bmsd.publish.home_assistant import HomeAssistant
 from bmsd.publish.settings import MqttSettings
 from bmsd.publish.topics import Topics
@@ -19,6 +19,7 @@ log = logging.getLogger(__name__)
 
 _MAX_QUEUED_STATES = 1000
 _MAX_QUEUED_COMMANDS = 32
+_MAX_QUEUED_REPLIES = 1000
 # A sample in this last share of the interval is published at once. The work then follows a step,
 # where a timer would wake the processor again and could be in the way of the next sample.
 _EARLY_SHARE = 0.15
@@ -100,13 +101,17 @@ class MqttPublisher:
             self._discovery_is_due = True
         backoff.succeeded()
         # The listener is also what notices a lost connection while nothing is published.
-        listener = asyncio.create_task(self._listen(client))
+        replies: asyncio.Queue[Reply] = asyncio.Queue(_MAX_QUEUED_REPLIES)
+        listener = asyncio.create_task(self._listen(client, replies))
+        # A task of its own, so that no command waits while the one before it is saved.
+        replier = asyncio.create_task(self._reply(client, replies))
         listener.add_done_callback(lambda _: self._wake(urgent=True))
         try:
             await self._talk(client, listener)
         finally:
             listener.cancel()
-            await asyncio.gather(listener, return_exceptions=True)
+            replier.cancel()
+            await asyncio.gather(listener, replier, return_exceptions=True)
 
     async def _talk(self, client: aiomqtt.Client, listener: asyncio.Task[None]) -> None:
         announced: bool | None = None
@@ -137,7 +142,13 @@ class MqttPublisher:
             await self._news.wait()
         listener.result()
 
-    async def _listen(self, client: aiomqtt.Client) -> None:
+    async def _reply(self, client: aiomqtt.Client, replies: asyncio.Queue[Reply]) -> None:
+        while True:
+            payload = await confirm(self._controls, await replies.get())
+            with contextlib.suppress(aiomqtt.MqttError):
+                await client.publish(self._topics.reply, payload)
+
+    async def _listen(self, client: aiomqtt.Client, replies: asyncio.Queue[Reply]) -> None:
         prefix = self._topics.command_prefix
         async for message in client.messages:
             topic = message.topic.value
@@ -147,7 +158,8 @@ class MqttPublisher:
                     log.warning("ignored the retained command on %.100r", topic)
                     continue
                 reply = obey(self._controls, topic.removeprefix(prefix), message.payload)
-                await client.publish(self._topics.reply, reply)
+                with contextlib.suppress(asyncio.QueueFull):
+                    replies.put_nowait(reply)
                 self._wake(urgent=True)
             elif self._home_assistant:
                 delay_s = self._home_assistant.hear(message)

@@ -7,6 +7,7 @@ import time
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 
 from bmsd.backoff import Backoff
 from bmsd.driver import Emit
@@ -28,7 +29,6 @@ class Link(ABC):
     def __init__(self, what: str, counters: Counter[str]) -> None:
         self.counters = counters
         self.connected = False
-        self.on_connect: Callable[[], None] = lambda: None
         self._what = what
         self._backoff = Backoff(what, longest_s=2.0)
         self._has_emitted = False
@@ -51,6 +51,9 @@ class Link(ABC):
     @abstractmethod
     async def _serve(self) -> None:
         """Connect and deliver samples until LinkLost."""
+
+    def _greet(self) -> None:  # noqa: B027
+        """Send what must come first on a new connection. Raises OSError."""
 
     def _deliver(self, samples: Iterable[Sample]) -> None:
         for sample in samples:
@@ -94,7 +97,8 @@ class Link(ABC):
         self._heard_s = time.monotonic()
         self.connected = True
         try:
-            self.on_connect()
+            with suppress(OSError):
+                self._greet()
             while not self._ended.done():
                 left_s = self._heard_s + silence_s - time.monotonic()
                 if left_s <= 0:

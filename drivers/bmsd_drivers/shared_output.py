@@ -18,7 +18,6 @@ class SharedOutput:
 
     def open(self) -> None:
         """The source owns the connection, and each new one starts at duty 0."""
-        self._link.on_connect = self.close
 
     def write(self, duty: float) -> None:
         # With the link down the device stops by itself, so an unsent 0 is no second fault.

@@ -5,14 +5,14 @@ import random
 import signal
 import threading
 import time
+from unittest.mock import patch
 
 import pytest
 
-from bmsd.daemon.clock import Moment, now
 from bmsd.daemon.config import load_config
-from bmsd.daemon.state import saver as saving
-from bmsd.daemon.state.file import StateFile
-from bmsd.publish.board import Board
+from bmsd.daemon.state import store as saving
+from bmsd.daemon.state.disk import Disk, Resumed, Written
+from bmsd.daemon.state.downtime import Moment, Timing, now
 from bmsd.sample import Sample
 from tests.daemon.rigs import rest_v, run, serial_config
 from tests.support import Daemon, wait_for
@@ -26,14 +26,14 @@ def state_file(folder, battery_keys="", extra=""):
     text = serial_config("tty", extra=extra)
     text = text.replace("[battery]", f"state_dir = '.'\n[battery]\n{battery_keys}")
     (folder / "bmsd.toml").write_text(text)
-    return StateFile(load_config(folder / "bmsd.toml"))
+    return Disk(load_config(folder / "bmsd.toml"))
 
 
 def saved_once(folder):
     file = state_file(folder)
     pipeline = file.resume().pipeline
     run(pipeline, [RESTING])
-    file.write(file.contents(pipeline, now()))
+    file.write(Resumed(pipeline, Timing(last_sample=now())).contents())
     return file
 
 
@@ -81,7 +81,7 @@ def test_a_second_damaged_file_does_not_replace_the_first(tmp_path):
 
 def test_the_state_of_another_battery_is_set_aside(tmp_path, caplog):
     saved_once(tmp_path)
-    assert state_file(tmp_path, "series = 4").resume().last_sample is None
+    assert state_file(tmp_path, "series = 4").resume().timing.last_sample is None
     assert (tmp_path / "shed.json.mismatched-1").exists()
     assert "its series is 1, not 4" in caplog.text
 
@@ -93,7 +93,7 @@ def saved_after_overheating(folder):
     run(pipeline, [RESTING._replace(time_s=20 + second, temperature_c=70) for second in range(6)])
     pipeline.supervisor.set_soc_target(0.7)
     pipeline.supervisor.set_enabled(False)
-    file.write(file.contents(pipeline, now()))
+    file.write(Resumed(pipeline, Timing(last_sample=now())).contents())
     return file
 
 
@@ -123,6 +123,7 @@ def test_the_daemon_logs_a_fault_that_outlasted_the_restart(tmp_path):
 @pytest.mark.parametrize("battery_keys", ["", NEW_CAPACITY])
 def test_unreadable_faults_halve_the_current_even_after_an_early_kill(tmp_path, battery_keys):
     path = saved_after_overheating(tmp_path).path
+    path.with_suffix(".safeguards").unlink()
     path.write_bytes(edited(lambda values: values["pipeline"].pop("supervisor"))(path.read_bytes()))
     for _ in range(2):
         control = state_file(tmp_path, battery_keys, CHARGER).resume().pipeline.supervisor.control
@@ -135,8 +136,8 @@ def test_the_file_opens_after_a_kill_at_each_of_50_random_moments(tmp_path):
     file, moments = saved_once(tmp_path), random.Random(1)
     for _ in range(50):
         resumed = file.resume()
-        assert resumed.last_sample is not None
-        contents = file.contents(*resumed)
+        assert resumed.timing.last_sample is not None
+        contents = resumed.contents()
         reader, writer = os.pipe()
         # The child does nothing but save, so each kill lands inside a write.
         if (child := os.fork()) == 0:
@@ -166,22 +167,17 @@ def test_downtime_across_a_reboot_is_never_taken_for_nothing():
 
 
 def drive_saver(file, socs):
-    """Posts each SOC; returns how often the state was collected before the final write."""
-    pipeline = file.resume().pipeline
-    _, belief, control = pipeline.step(RESTING)
-    collected = []
+    """Notes each SOC; returns how many states were handed to the disk before the final one."""
 
     async def main():
-        board = Board("shed", "ekf", pipeline, control)
-        saver = saving.Saver(file, board, lambda: collected.append(1) or {"n": len(collected)})
-        for soc in socs:
-            board.post(
-                RESTING, belief._replace(estimate=belief.estimate._replace(soc=soc)), control
-            )
-            await asyncio.sleep(0.002)
-        count = len(collected)
-        saver.close(timeout_s=0)
-        return count
+        store = saving.StateStore(file)
+        with patch.object(store.pipeline, "save", wraps=store.pipeline.save) as save:
+            for second, soc in enumerate(socs):
+                store.pipeline.step(RESTING._replace(time_s=second))
+                store.note_estimate(soc)
+                await asyncio.sleep(0.002)
+        store.close(timeout_s=0)
+        return save.call_count
 
     return asyncio.run(main())
 
@@ -194,7 +190,7 @@ def test_writes_follow_a_change_of_soc_and_not_the_sample_rate(tmp_path, monkeyp
 def test_a_large_state_waits_for_a_larger_change_of_soc(tmp_path, monkeypatch):
     monkeypatch.setattr(saving, "SOC_SPACING_S", 0.0)
     file = state_file(tmp_path)
-    monkeypatch.setattr(file, "write", lambda _: 10 * saving.LARGE_BYTES)
+    monkeypatch.setattr(file, "write", lambda _: Written(10 * saving.LARGE_BYTES))
     assert drive_saver(file, [0.5] * 200 + [0.51] * 20 + [0.515] * 20 + [0.525] * 20) == 2
 
 
@@ -210,11 +206,11 @@ def test_a_hung_disk_holds_nothing_up_and_gets_only_the_newest_state(tmp_path, m
     def write(state):
         released.wait()
         written.append(state)
-        return 0
+        return Written()
 
     monkeypatch.setattr(file, "write", write)
     count = drive_saver(file, [0.2, 0.8] * 20)
     assert count > 10
     released.set()
-    wait_for(lambda: {"n": count + 1} in written)
+    wait_for(lambda: written and written[-1]["pipeline"]["counters"]["samples"] == 40)
     assert len(written) <= 2

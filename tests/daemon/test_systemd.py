@@ -32,10 +32,10 @@ def test_it_reports_ready_feeds_the_watchdog_and_reports_stopping(tmp_path, abst
 
 def test_systemd_accepts_the_units(tmp_path):
     require(shutil.which("systemd-analyze"), "systemd is not installed")
-    for name in ("bmsd.daemon", "bmsd@.service"):
+    for name in ("bmsd.service", "bmsd@.service"):
         text = (UNITS / name).read_text().replace("/opt/bmsd/bin/bmsd", BMSD)
         (tmp_path / name).write_text(text)
-    units = [tmp_path / "bmsd.daemon", tmp_path / "bmsd@shed.service"]
+    units = [tmp_path / "bmsd.service", tmp_path / "bmsd@shed.service"]
     result = subprocess.run(
         ["systemd-analyze", "verify", "--recursive-errors=no", *units],
         capture_output=True,
@@ -49,7 +49,7 @@ def test_the_unit_is_the_template_with_the_name_bmsd():
         lines = (UNITS / name).read_text().replace("%i", "bmsd").splitlines()
         return [line for line in lines if not line.startswith(("#", "Description"))]
 
-    assert settings("bmsd.daemon") == settings("bmsd@.service")
+    assert settings("bmsd.service") == settings("bmsd@.service")
 
 
 def test_the_install_script_can_run_twice_and_keeps_the_configuration(tmp_path):

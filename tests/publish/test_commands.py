@@ -1,4 +1,3 @@
-import json
 import math
 from unittest.mock import Mock, call
 
@@ -22,7 +21,7 @@ from bmsd.publish.commands import COMMANDS, obey
 )
 def test_a_command_is_carried_out_and_answered(command, payload, expected):
     controls = Mock()
-    assert json.loads(obey(controls, command, payload))["ok"]
+    assert obey(controls, command, payload).ok
     assert controls.mock_calls == [expected]
 
 
@@ -39,14 +38,14 @@ def test_a_command_is_carried_out_and_answered(command, payload, expected):
 )
 def test_a_bad_command_is_refused_with_its_cause(command, payload, cause):
     controls = Mock()
-    reply = json.loads(obey(controls, command, payload))
-    assert not reply["ok"]
-    assert cause in reply["message"]
+    reply = obey(controls, command, payload)
+    assert not reply.ok
+    assert cause in reply.message
     assert not controls.mock_calls
 
 
 @given(st.sampled_from(sorted(COMMANDS)) | st.text(), st.binary(max_size=80))
 def test_any_message_gets_a_reply_and_passes_on_only_finite_values(command, payload):
     controls = Mock()
-    assert json.loads(obey(controls, command, payload))["ok"] == bool(controls.mock_calls)
+    assert obey(controls, command, payload).ok == bool(controls.mock_calls)
     assert all(math.isfinite(value) for made in controls.mock_calls for value in made.args)

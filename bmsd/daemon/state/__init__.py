@@ -1,1 +1,1 @@
-"""The state file, and when it is written."""
+"""All saving and resuming. The rest of the daemon knows only `store.StateStore`."""

@@ -28,6 +28,12 @@ class SysfsPwmSettings(OutputSettings):
     def create(self, source: Source) -> "SysfsPwm":
         return SysfsPwm(self)
 
+    def hardware_names(self, source: SourceSettings) -> set[str]:
+        names = {f"{os.path.realpath(self.chip)}/pwm{self.channel}"}
+        with suppress(OSError):
+            names.add(os.path.realpath(SysfsPwm(self).find_channel()))
+        return names
+
     def safe_off(self, source: SourceSettings | None) -> None:
         SysfsPwm(self).close()
 
@@ -40,7 +46,7 @@ class SysfsPwm:
         self._duty_ns = 0
 
     def open(self) -> None:
-        channel = self._find_channel()
+        channel = self.find_channel()
         if not channel.is_dir():
             _put(channel.with_name("export"), self._settings.channel)
         # A new channel takes a moment to appear, and udev another to grant access to it.
@@ -65,7 +71,7 @@ class SysfsPwm:
 
     def close(self) -> None:
         """The channel stays enabled, because the level of a disabled one is not defined."""
-        channel = self._duty_file.parent if self._duty_file else self._find_channel()
+        channel = self._duty_file.parent if self._duty_file else self.find_channel()
         if not channel.is_dir():
             return
         if _is_inversed(channel):
@@ -86,7 +92,7 @@ class SysfsPwm:
         _put(channel / "duty_cycle", 0)
         _put(channel / "enable", 1)
 
-    def _find_channel(self) -> Path:
+    def find_channel(self) -> Path:
         folder, name = self._settings.chip, f"pwm{self._settings.channel}"
         if (folder / "export").exists() or (folder / name).is_dir():
             return folder / name

@@ -44,9 +44,17 @@ class CanOutputSettings(OutputSettings):
         if (self.can_id, self.can_id > _LAST_STANDARD_ID) in source.decoder.frames:
             raise UserError(f"[charger] can_id {self.can_id:#x} carries readings; choose another")
         counter = itertools.count()
+        source.begin_connections_with(duty_frame(self.can_id, 0.0, count) for count in counter)
         return SharedOutput(
             source, lambda duty: source.send(duty_frame(self.can_id, duty, next(counter)))
         )
+
+    def hardware_names(self, source: SourceSettings) -> set[str]:
+        if not isinstance(source, CanSettings):
+            raise UserError(_NEEDS_CAN)
+        # A virtual bus does not reach beyond its process.
+        is_shared = source.interface != "virtual"
+        return {f"{source.interface} {source.channel} {self.can_id:#x}"} if is_shared else set()
 
     def safe_off(self, source: SourceSettings | None) -> None:
         if not isinstance(source, CanSettings):

@@ -6,7 +6,7 @@ import logging
 import threading
 import time
 from collections import deque
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import asynccontextmanager, suppress
 from typing import Any
 
@@ -65,6 +65,15 @@ class CanLink(Link):
         self.decoder = decoder
         self._settings = settings
         self._bus: can.BusABC | None = None
+        self._greetings: Iterator[can.Message] = iter(())
+
+    def begin_connections_with(self, frames: Iterator[can.Message]) -> None:
+        """Each new connection takes the next frame."""
+        self._greetings = frames
+
+    def _greet(self) -> None:
+        if (frame := next(self._greetings, None)) is not None:
+            self.send(frame)
 
     def send(self, frame: can.Message) -> None:
         """Send without blocking. Raises OSError."""

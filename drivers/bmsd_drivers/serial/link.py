@@ -70,6 +70,14 @@ class SerialLink(Link):
         self._decoder = decoder
         self._silence_s = max(_SHORTEST_SILENCE_S, 4 * stale_after_s)
         self._descriptor: int | None = None
+        self._greeting = b""
+
+    def begin_connections_with(self, line: bytes) -> None:
+        self._greeting = line
+
+    def _greet(self) -> None:
+        if self._greeting:
+            self.send(self._greeting)
 
     def send(self, line: bytes) -> None:
         """Write without blocking. Raises OSError."""

@@ -1,5 +1,6 @@
 """The `serial` output: duty commands to the board that sends the samples."""
 
+import os
 from typing import ClassVar
 
 from bmsd.driver import OutputSettings, Source, SourceSettings
@@ -27,7 +28,13 @@ class SerialOutputSettings(OutputSettings):
     def create(self, source: Source) -> SharedOutput:
         if not isinstance(source, SerialLink):
             raise UserError(_NEEDS_SERIAL)
+        source.begin_connections_with(duty_line(0.0))
         return SharedOutput(source, lambda duty: source.send(duty_line(duty)))
+
+    def hardware_names(self, source: SourceSettings) -> set[str]:
+        if not isinstance(source, SerialSettings):
+            raise UserError(_NEEDS_SERIAL)
+        return {os.path.realpath(source.port), str(source.port.absolute())}
 
     def safe_off(self, source: SourceSettings | None) -> None:
         if not isinstance(source, SerialSettings):
