@@ -7,7 +7,14 @@ from typing import NamedTuple, Protocol
 
 from bmsd.charging.status import Control
 from bmsd.health.report import Health
-from bmsd.publish.message import BmsPart, CellsPart, ChargerPart, StateMessage
+from bmsd.publish.message import (
+    BmsPart,
+    CellsPart,
+    ChargerPart,
+    InverterPart,
+    PackPart,
+    StateMessage,
+)
 from bmsd.sample import Sample
 from bmsd.snapshot import Belief
 
@@ -51,6 +58,8 @@ class Board:
         self.latest: Entry | None = None
         self.online = False
         """Accepted samples are arriving."""
+        self.inverter: InverterPart | None = None
+        self.packs: list[PackPart] | None = None
         self.step_times = StepTimes()
         self.other_counters: list[Mapping[str, int]] = []
         """Those of the source, the recorder and the publishers."""
@@ -69,6 +78,13 @@ class Board:
             if self.latest:
                 self.latest = self.latest._replace(control=control)
             self._announce(control, online)
+
+    def show_bank(self, inverter: InverterPart | None, packs: list[PackPart] | None) -> None:
+        """They go out with the next entry; while offline there is none, so a change is news."""
+        has_changed = (inverter, packs) != (self.inverter, self.packs)
+        self.inverter, self.packs = inverter, packs
+        if has_changed and self.latest and not self.online:
+            self._announce(self.control, online=False)
 
     def age_s(self) -> float | None:
         """Since the last accepted sample."""
@@ -110,6 +126,8 @@ class Board:
             charger=ChargerPart.model_validate(control.charger) if control.charger else None,
             cells=_cells_part(sample, belief),
             bms=BmsPart.model_validate(sample.bms) if sample.bms else None,
+            inverter=self.inverter,
+            packs=self.packs,
         )
 
     def _announce(self, control: Control, online: bool) -> None:

@@ -2,6 +2,7 @@
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from bmsd.charging.inverter.status import Cause, Condition, FullCharge, Phase
 from bmsd.health.report import Health
 
 SCHEMA_VERSION = 1
@@ -56,6 +57,56 @@ class BmsPart(_Part):
     """Positive."""
 
 
+class InverterPart(_Part):
+    phase: Phase
+    """`bulk`, `absorption`, `float`, `hold` or `blind`."""
+    charge_voltage_v: float
+    """The limit sent."""
+    charge_voltage_cause: Cause
+    """What sets it."""
+    charge_current_a: float
+    """The limit sent."""
+    charge_current_cause: Cause
+    """What sets it."""
+    discharge_current_a: float
+    """The limit sent."""
+    discharge_current_cause: Cause
+    """What sets it."""
+    soc: float
+    """As sent."""
+    soc_target: float
+    """Where charging stops."""
+    full_charge: FullCharge | None
+    """Why one is due."""
+    grid_charge: bool
+    """A charge is being forced."""
+    alarms: list[Condition]
+    """As sent."""
+    warnings: list[Condition]
+    """As sent."""
+    connected: bool
+    """The last attempt to send succeeded."""
+
+
+class PackPart(_Part):
+    name: str
+    """Its own topics are under this name."""
+    online: bool
+    """If not, the rest is old or null."""
+    soc: float | None
+    """0 to 1."""
+    soc_sigma: float | None
+    """Its standard deviation."""
+    current_a: float | None
+    """Positive charges."""
+    voltage_v: float | None
+    """As measured."""
+    blocks_charge: bool
+    """By its BMS."""
+    blocks_discharge: bool
+    """By its BMS."""
+
+
 class StateMessage(_Part):
     """The payload of `bmsd/<name>/state`. Later releases may add fields."""
 
@@ -103,8 +154,13 @@ class StateMessage(_Part):
     """Absent without cell voltages."""
     bms: BmsPart | None = None
     """Absent unless the source has a view of its own."""
+    inverter: InverterPart | None = None
+    """Absent without an inverter."""
+    packs: list[PackPart] | None = None
+    """Absent without `[[pack]]`."""
 
     def to_json(self) -> str:
         """Strict JSON: a number that is not finite becomes null."""
-        absent = {name for name in ("charger", "cells", "bms") if getattr(self, name) is None}
+        optional = ("charger", "cells", "bms", "inverter", "packs")
+        absent = {name for name in optional if getattr(self, name) is None}
         return self.model_dump_json(by_alias=True, exclude=absent)
