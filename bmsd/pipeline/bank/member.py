@@ -10,7 +10,7 @@ from bmsd.pipeline.step import Pipeline
 from bmsd.protection.limits import battery_limits
 from bmsd.protection.reading import read
 from bmsd.protection.settings import ProtectionSettings
-from bmsd.sample import Alarm, BmsView
+from bmsd.sample import Alarm, BmsView, Sample
 from bmsd.snapshot import Belief
 
 _HEALTH_REFRESH_S = 5.0
