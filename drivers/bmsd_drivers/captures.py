@@ -24,10 +24,11 @@ from bmsd_drivers.serial.vedirect import BLOCK_END, VeDirectDecoder, VeDirectSet
 
 _CHUNK_BYTES = 16_384
 _CAN_TEXT = re.compile(
-    rb"^ *(\(.+\)\s+)?\w+\s+([RT]X \S \S\s+)?[0-9A-F]{3,8}(#|\s+\[\d+\] )"
-    rb"|^[\d.]+ \d?R(11|29) |\ALOGG|^base hex|^;\$FILEVERSION|\Atimestamp,arbitration_id",
+    r"^ *(\(.+\)\s+)?\w+\s+([RT]X \S \S\s+)?[0-9A-F]{3,8}(#|\s+\[\d+\] )"
+    r"|^[\d.]+ \d?R(11|29) |\ALOGG|^base hex|^;\$FILEVERSION|\Atimestamp,arbitration_id",
     re.MULTILINE,
 )
+SAVVYCAN_HEADER = re.compile(r'^"?Time Stamp\W+ID\W+Extended\W', re.MULTILINE | re.IGNORECASE)
 _BETWEEN_FILES_S = 1.0
 _COUNTER_NOTES = {
     "garbled": "garbled lines or blocks were skipped",
@@ -51,15 +52,22 @@ def _opened(path: Path) -> Iterator[tuple[BinaryIO, BinaryIO]]:
         raise UserError(f"{path}: cannot read the file: {cause}") from None
 
 
+def peek_text(stream: BinaryIO) -> str:
+    """How a file begins. It is left at its start."""
+    head = stream.read(4096)
+    stream.seek(0)
+    return head.decode(marked_encoding(head) or "latin-1", "replace")
+
+
 def recognise(path: Path) -> SourceSettings | None:
     """The decoder for a capture that needs no settings; None for a log of samples."""
     if not path.is_file():
         return None
     with _opened(path) as (_, stream):
-        head = stream.read(4096)
-    if BLOCK_END.lstrip() in head:
+        head = peek_text(stream)
+    if BLOCK_END.lstrip().decode() in head:
         return VeDirectSettings(port=path)
-    if _CAN_TEXT.search(head):
+    if _CAN_TEXT.search(head) or SAVVYCAN_HEADER.search(head):
         raise UserError(
             f"{path}: a CAN log needs its signals named; give a configuration with a `can`"
             " source as --decode (the key `decode`)"
@@ -141,7 +149,7 @@ class CaptureReader:
             lacking = frames.joiner.lacking(frames.joiner.current.time_s) or ["voltage_v"]
             cause = f"no frame has a valid {lacking[0]}; check its signal, id and range"
             if not counters["frames"]:
-                cause = "no line is a CAN frame; record with candump -L"
+                cause = "no line is a CAN frame; record with candump -L or SavvyCAN"
         if count == 0:
             raise UserError(f"no samples: {cause}")
         self._note(path, counters)

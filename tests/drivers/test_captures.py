@@ -188,3 +188,26 @@ def test_the_command_replays_a_can_log_with_a_live_configuration(data_dir, tmp_p
     rows = list(csv.DictReader(io.StringIO(result.stdout)))
     assert len(rows) == 1602
     assert 0 < float(rows[-1]["soc"]) < 1
+
+
+@pytest.mark.parametrize("direction", [("Dir,", "Rx,"), ("", "")])
+@pytest.mark.parametrize("encoding", ["ascii", "utf-16"])
+def test_savvycan_s_csv_with_and_without_its_direction_column(tmp_path, direction, encoding):
+    # 52 V, -12.5 A and 20 °C, each second; the last frame is cut off.
+    rows = [
+        f"{(second - 1) * 10**6},00000356,false,{direction[1]}0,6,50,14,83,FF,C8,00,\n"
+        for second in range(4)
+    ]
+    header = f"Time Stamp,ID,Extended,{direction[0]}Bus,LEN,D1,D2,D3,D4,D5,D6,D7,D8\n"
+    path = saved(tmp_path, "bus.csv", (header + "".join(rows)[:-9]).encode(encoding))
+    with pytest.raises(UserError, match="--decode"):
+        play(path)
+    samples, notes = play(path, decode=SMA)
+    assert readings(samples) == [pytest.approx((-12.5, 52, 20))] * 3
+    assert steps_s(samples) == [1, 1]
+    assert "1 lines that are not CAN data frames" in notes[0]
+
+
+def test_a_csv_file_that_holds_no_frames_says_so(tmp_path):
+    with pytest.raises(UserError, match="no line is a CAN frame"):
+        play(saved(tmp_path, "log.csv", "time,current\n0,1\n"), decode=SMA)

@@ -15,6 +15,7 @@ from bmsd.errors import UserError
 from bmsd.sample import Sample
 from bmsd.text import marked_encoding
 from bmsd_drivers.can.signals import CanDecoder
+from bmsd_drivers.captures import SAVVYCAN_HEADER, peek_text
 from bmsd_drivers.clocks import need_period
 
 _NO_STAMP = math.nan
@@ -22,6 +23,7 @@ _MAX_LINE_CHARACTERS = 1000
 # A longer step back is a clock that was set.
 _LONGEST_DISORDER_S = 0.5
 _FEW_FRAMES = 20
+_LAST_STANDARD_ID = 0x7FF
 _TEXT_READERS = {".asc": can.ASCReader, ".csv": can.CSVReader, ".trc": can.TRCReader}
 _STAMP = r"(?:\((?P<stamp>[\d.]+|[\d-]{10} [\d:.]{8,})\)\s+)?"
 _ID = r"(?P<id>[0-9A-F]{3}|[0-9A-F]{8})"
@@ -75,8 +77,13 @@ def decode_log(
 
 def _frames(path: Path, stream: BinaryIO, counters: Counter[str]) -> Iterator[can.Message]:
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix
+    head = peek_text(stream)
     try:
-        if suffix in _TEXT_READERS:
+        if SAVVYCAN_HEADER.search(head):
+            yield from _savvycan_frames(_text(stream), counters)
+        elif suffix == ".csv" and not head.startswith("timestamp,arbitration_id"):
+            yield from _text_frames(_text(stream), counters)
+        elif suffix in _TEXT_READERS:
             yield from _TEXT_READERS[suffix](_text(stream))
         elif suffix in can.io.MESSAGE_READERS and suffix != ".log":
             with can.LogReader(path) as reader:
@@ -100,6 +107,34 @@ def _text_frames(text: io.TextIOWrapper, counters: Counter[str]) -> Iterator[can
                 yield parse_line(line)
             except ValueError:
                 counters["other_lines"] += 1
+
+
+def _savvycan_frames(text: io.TextIOWrapper, counters: Counter[str]) -> Iterator[can.Message]:
+    """Times are in microseconds, from any origin; older versions write no `Dir` column."""
+    length_column = None
+    while line := text.readline(_MAX_LINE_CHARACTERS):
+        cells = [cell.strip(' "\n').lower() for cell in re.split("[,;\t]", line)]
+        if "len" in cells and SAVVYCAN_HEADER.search(line):
+            length_column = cells.index("len")
+        elif any(cells) and length_column:
+            try:
+                yield _savvycan_frame(cells, length_column)
+            except (ValueError, IndexError):
+                counters["other_lines"] += 1
+
+
+def _savvycan_frame(cells: list[str], length_column: int) -> can.Message:
+    length = int(cells[length_column])
+    data = [int(cell, 16) for cell in cells[length_column + 1 :][:length]]
+    if len(data) != length:
+        raise ValueError("a frame that was cut short")
+    identifier = int(cells[1], 16)
+    return can.Message(
+        timestamp=int(cells[0]) / 1e6,
+        arbitration_id=identifier,
+        is_extended_id=cells[2] in ("true", "1") or identifier > _LAST_STANDARD_ID,
+        data=bytes(data),
+    )
 
 
 def parse_line(line: str) -> can.Message:
