@@ -11,6 +11,8 @@ _CURRENT_STEP = 0.1
 """Of the peak current: smaller changes may be noise."""
 _VOLTAGE_STEP = 5e-4
 """Of the voltage: about 2 mV a cell."""
+_RUN_ROWS = 5
+_FEW_STEPS = 2
 _PROVING_STEPS = 8
 _PROVING_DRIFT = 0.1
 """Of the voltage."""
@@ -36,7 +38,13 @@ class Evidence:
         rise = np.diff(voltage_v) / max(float(voltage_v.mean()), 1e-3)
         joined = ~block["gap"][1:]
         stepped = np.abs(change_a) > least_a
-        answers = (change_a * rise)[joined & stepped & (np.abs(rise) > _VOLTAGE_STEP)]
+        # At a charger's voltage limit the current falls because the voltage has run on up to it.
+        earlier = (
+            np.convolve(rise * ~stepped, np.ones(_RUN_ROWS + 1))[: len(rise)] - rise * ~stepped
+        )
+        tapers = (change_a * current_a[:-1] < 0) & (current_a[1:] * current_a[:-1] > 0)
+        tapers &= (earlier * rise > 0) & (np.abs(earlier) > _VOLTAGE_STEP)
+        answers = (change_a * rise)[joined & stepped & ~tapers & (np.abs(rise) > _VOLTAGE_STEP)]
         self.agreeing += int(np.sum(answers > 0))
         self.opposing += int(np.sum(answers < 0))
         steady = joined & ~stepped & (np.abs(current_a[1:]) > least_a)
@@ -55,6 +63,8 @@ class Evidence:
         """1 if positive current seems to charge, -1 if to discharge, 0 if nothing shows."""
         lead = self.agreeing - self.opposing
         steps = self.agreeing + self.opposing
+        if self.opposing <= _FEW_STEPS and self._drift > _PROVING_DRIFT / 10:
+            return 1
         # Noise splits the steps evenly, give or take the root of their number.
         if lead and (abs(lead) == steps or abs(lead) > max(3 * steps**0.5, 0.2 * steps)):
             return 1 if lead > 0 else -1
