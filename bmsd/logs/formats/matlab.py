@@ -4,7 +4,9 @@ import io
 import struct
 import warnings
 import zlib
+from collections import defaultdict
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -41,10 +43,12 @@ def read_matlab(data: bytes, options: LogOptions, notes: Notes) -> RawLog:
                 f"no struct {quoted(wanted)}; {suggest(wanted, filter(None, structs))}"
             )
         structs = named
-    tables = {name: table for name, fields in structs.items() if (table := _vectors(fields))}
+    tables = {
+        name: table for name, fields in structs.items() if (table := _vectors(fields, options))
+    }
     if not tables:
         raise notes.error("holds no numeric vectors; save time, current and voltage as vectors")
-    main = max(tables.values(), key=lambda table: (_roles_in(table, options), _length(table)))
+    main = max(tables.values(), key=lambda table: _likeness(table, options))
     names = list(main)
     layout = choose_columns(read_headings(names), options, notes, noun="field")
     needed = {names[layout.columns[role][0]] for role in REQUIRED if role in layout.columns}
@@ -98,25 +102,31 @@ def _structs(name: str, fields: Fields, depth: int) -> Iterator[tuple[str, Field
     """These fields, and every struct below them, in the order stored."""
     yield name, fields
     for field, value in fields.items():
-        if isinstance(value, np.ndarray) and value.dtype.names and depth < _DEEPEST_STRUCT:
-            for index, record in enumerate(value.ravel(order="F"), 1):
+        if not isinstance(value, np.ndarray) or depth >= _DEEPEST_STRUCT:
+            continue
+        if value.dtype.names or value.dtype == object:
+            for index, item in enumerate(value.ravel(order="F"), 1):
                 path = f"{name}.{field}".lstrip(".") + (f"({index})" if value.size > 1 else "")
-                yield from _structs(
-                    path, {key: record[key] for key in value.dtype.names}, depth + 1
-                )
+                if value.dtype.names:
+                    yield from _structs(path, {k: item[k] for k in value.dtype.names}, depth + 1)
+                elif isinstance(item, np.ndarray) and (item.dtype.names or item.dtype == object):
+                    # A cell array; its own "struct" holds nothing but the item.
+                    yield from islice(_structs("", {path: item}, depth + 1), 1, None)
 
 
-def _vectors(fields: Fields) -> dict[str, Floats]:
-    """The longest real vectors."""
-    vectors = {
-        name: value.ravel().astype(np.float64)
-        for name, value in fields.items()
-        if isinstance(value, np.ndarray)
-        and value.dtype.kind in "fiub"
-        and value.size == max(value.shape, default=0) > 0
-    }
-    longest = max(map(len, vectors.values()), default=0)
-    return {name: vector for name, vector in vectors.items() if len(vector) == longest}
+def _vectors(fields: Fields, options: LogOptions) -> dict[str, Floats]:
+    """The real vectors of one length that are most like a log, else the longest."""
+    by_length: dict[int, dict[str, Floats]] = defaultdict(dict)
+    for name, value in fields.items():
+        is_real = isinstance(value, np.ndarray) and value.dtype.kind in "fiub"
+        if is_real and value.size == max(value.shape, default=0) > 0:
+            by_length[value.size][name] = value.ravel().astype(np.float64)
+    return max(by_length.values(), key=lambda table: _likeness(table, options), default={})
+
+
+def _likeness(table: dict[str, Floats], options: LogOptions) -> tuple[bool, int, int]:
+    # Scalars named like columns are a test's settings.
+    return _length(table) > 1, _roles_in(table, options), _length(table)
 
 
 def _length(table: dict[str, Floats]) -> int:
