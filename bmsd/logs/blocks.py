@@ -9,15 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bmsd.logs.columns.layout import Layout
-from bmsd.logs.log import Floats
+from bmsd.logs.columns.layout import MATRIX_ROLES, Layout
 from bmsd.logs.notes import Notes
 
 Block = dict[str, NDArray[Any]]
 """Besides the layout's roles: `line`, `done` (the share of the file read), `gap`, and `join`
 (the first row of a further sheet or struct). Roles with several columns are two-dimensional."""
-
-MATRIX_ROLES = ("temperature", "sensor", "cell")
 
 
 @dataclass(frozen=True)
@@ -34,12 +31,14 @@ class RawLog:
 
 def build_block(
     layout: Layout,
-    column: Callable[[str, int], Floats],
+    column: Callable[[str, int], NDArray[Any]],
     lines: Sequence[int] | NDArray[Any],
     done: tuple[float, float] = (0.0, 1.0),
 ) -> Block:
     """`column(role, index)` gives one column; `done` is the progress before and after."""
     count = len(lines)
+    if isinstance(lines, range):
+        lines = np.arange(lines.start, lines.stop)
     block: Block = {
         "line": np.asarray(lines, dtype=np.int64),
         "done": np.linspace(*done, count, dtype=np.float32),

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bmsd.cell.battery import Battery
 from bmsd.errors import UserError
 from bmsd.logs.blocks import Block
 from bmsd.logs.formats.recording import file_number, recorded_files
@@ -27,11 +28,18 @@ class _End(NamedTuple):
 
 
 class Chain:
-    def __init__(self, paths: Iterable[Path | str], options: LogOptions, *, whole: bool) -> None:
+    def __init__(
+        self,
+        paths: Iterable[Path | str],
+        options: LogOptions,
+        battery: Battery | None,
+        *,
+        whole: bool,
+    ) -> None:
         """`whole` is for a caller that keeps every row."""
         self._paths = _files(map(Path, paths))
-        self._options, self._whole = options, whole
-        self.first = self._stream = Stream(self._paths[0], options, whole)
+        self._options, self._whole, self._battery = options, whole, battery
+        self.first = self._stream = Stream(self._paths[0], options, whole, battery)
         self._earlier_notes: list[str] = []
 
     def notes(self) -> list[str]:
@@ -45,7 +53,10 @@ class Chain:
             if number:
                 # A running recorder may have compressed the file since it was listed.
                 following = Stream(
-                    path if path.exists() else _packed(path), self._options, self._whole
+                    path if path.exists() else _packed(path),
+                    self._options,
+                    self._whole,
+                    self._battery,
                 )
                 self._earlier_notes, self._stream = self.notes(), following
             recent_s, first_s, offset_s, record = np.empty(0), 0.0, 0.0, None

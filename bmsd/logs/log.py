@@ -31,3 +31,5 @@ class Log:
     cycle: NDArray[np.int64] | None = None
     start: datetime | None = None
     """The date of the first sample, without a zone: UTC if the log names one, else as written."""
+    bms_soc: Floats | None = None
+    """The BMS's own, as a fraction; NaN where it has none. Not for estimators."""

@@ -19,12 +19,16 @@ class LogOptions(Settings):
     """The voltage column, or the Home Assistant entity."""
     temperature_column: str | None = None
     """The temperature column, or the Home Assistant entity; `none` reads no temperature."""
+    bms_soc_column: str | None = None
+    """The column or entity with the BMS's own SOC, or `none`."""
     time_unit: Literal["s", "ms", "us", "min", "h", "d"] | None = None
     """The unit of a time that is a bare number."""
     current_unit: Literal["A", "mA", "uA"] | None = None
     """The unit of the current."""
     voltage_unit: Literal["V", "mV", "uV"] | None = None
     """The unit of the voltage."""
+    power_unit: Literal["W", "kW", "mW"] | None = None
+    """The unit of a power that stands in for the current."""
     temperature_unit: Literal["C", "F", "K"] | None = None
     """The unit of the temperature."""
     positive_current: Literal["charge", "discharge"] | None = None

@@ -1,11 +1,13 @@
 """Open logs of current, voltage and temperature: as a stream of samples, or whole."""
 
 from collections.abc import Iterable, Iterator
+from datetime import datetime
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
+from bmsd.cell.battery import Battery
 from bmsd.logs.blocks import Block, gather, size, take
 from bmsd.logs.chain import Chain
 from bmsd.logs.counter import net_counter_ah
@@ -33,6 +35,11 @@ class LogReader:
         """What was assumed, repaired or skipped; complete after the last sample."""
         return self._chain.notes()
 
+    @property
+    def start(self) -> datetime | None:
+        """The date of the first sample, where the log has one; see `Log.start`."""
+        return self._chain.first.date_at(0.0)
+
     def blocks(self) -> Iterator[SampleBlock]:
         for block in self._chain.blocks():
             for first in range(0, size(block), BLOCK_SAMPLES):
@@ -51,14 +58,21 @@ def open_log(path: Path | str, options: LogOptions = _AUTOMATIC) -> LogReader:
     return open_logs([path], options)
 
 
-def open_logs(paths: Iterable[Path | str], options: LogOptions = _AUTOMATIC) -> LogReader:
-    """Stream logs one after another, with a gap wherever one does not carry on from the last."""
-    return LogReader(Chain(paths, options, whole=False))
+def open_logs(
+    paths: Iterable[Path | str], options: LogOptions = _AUTOMATIC, battery: Battery | None = None
+) -> LogReader:
+    """Stream logs one after another, with a gap wherever one does not carry on from the last.
+
+    An assumed unit that the `battery` contradicts is an error.
+    """
+    return LogReader(Chain(paths, options, battery, whole=False))
 
 
-def read_log(path: Path | str, options: LogOptions = _AUTOMATIC) -> Log:
+def read_log(
+    path: Path | str, options: LogOptions = _AUTOMATIC, battery: Battery | None = None
+) -> Log:
     """Read one log, or a recorder's folder, into memory."""
-    chain = Chain([path], options, whole=True)
+    chain = Chain([path], options, battery, whole=True)
     first = chain.first
     kept = map(_for_whole_log, chain.blocks())
     block = gather(kept, MAX_WHOLE_ROWS, first.notes, "a log in memory", "split the file")
@@ -80,13 +94,15 @@ def read_log(path: Path | str, options: LogOptions = _AUTOMATIC) -> Log:
         temperature_kind=(first.layout.temperature_kind or "cell") if known.any() else None,
         cycle=_cycles(block),
         start=first.date_at(0.0),
+        bms_soc=block["bms_soc"] if np.isfinite(block["bms_soc"]).any() else None,
     )
 
 
 def _for_whole_log(block: Block) -> Block:
     """The same roles in every block: a recorder's files may differ in their optional columns."""
-    kept = {role: block[role] for role in block.keys() - {"cell", "sensor", "supply", "done"}}
-    return {"temperature": np.full(size(block), np.nan)} | kept
+    dropped = {"cell", "sensor", "supply", "done", "bms_state", "bms_alarms", "step_time"}
+    kept = {role: block[role] for role in block.keys() - dropped}
+    return dict.fromkeys(("temperature", "bms_soc"), np.full(size(block), np.nan)) | kept
 
 
 def _cycles(block: Block) -> NDArray[np.int64] | None:

@@ -2,41 +2,46 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack
+from dataclasses import replace
 from datetime import datetime, timedelta
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
-from bmsd.logs.blocks import Block, look_ahead, size, take
+from bmsd.cell.battery import Battery
+from bmsd.logs.blocks import Block, RawLog, look_ahead, size, take
 from bmsd.logs.columns.headings import STEP_CLOCK_RANK
 from bmsd.logs.columns.table import MAX_ROWS_WITHOUT_DATA
 from bmsd.logs.columns.units import Units
 from bmsd.logs.formats.detect import open_raw
 from bmsd.logs.formats.recording import FORMAT_VERSION
-from bmsd.logs.log import Floats
+from bmsd.logs.mending import readings
+from bmsd.logs.mending.series import has_own_stamps, join_columns
+from bmsd.logs.mending.steps import with_unlogged_steps
+from bmsd.logs.mending.timeline import Timeline, is_unsorted, sort_by_time
 from bmsd.logs.notes import Notes
 from bmsd.logs.options import LogOptions
+from bmsd.logs.scale import check_scale
 from bmsd.logs.sign import orient
-from bmsd.logs.timeline import Timeline, is_unsorted, sort_by_time
 
 _LOOK_AHEAD_BYTES = 2_000_000
 _WHOLE_LOOK_AHEAD_BYTES = 100_000_000
 _LARGEST_NUMBER = 1e20
-# An unplugged sensor reads -127, -273 or the like.
-_POSSIBLE_TEMPERATURE_C = (-100.0, 200.0)
 
 
 class Stream:
     """Opening reads ahead to settle the units and the sign; `blocks` reads the rest."""
 
-    def __init__(self, path: Path, options: LogOptions, whole: bool) -> None:
+    def __init__(
+        self, path: Path, options: LogOptions, whole: bool, battery: Battery | None
+    ) -> None:
         """For a caller that keeps the `whole` log, it looks further ahead and mends recordings."""
         self.notes = Notes(str(path))
-        self._options, self._whole = options, whole
+        self._options, self._whole, self._battery = options, whole, battery
         self._look_ahead_bytes = _WHOLE_LOOK_AHEAD_BYTES if whole else _LOOK_AHEAD_BYTES
         with ExitStack() as files:
             self._raw = open_raw(path, options, self.notes, files)
+            self._raw = _with_whole_rows(self._raw, options, self.notes)
             self.layout = self._raw.layout
             self._first_s = 0.0
             self._stages = self._assemble()
@@ -53,7 +58,7 @@ class Stream:
 
     def date_at(self, elapsed_s: float) -> datetime | None:
         """The date at a time after the first sample, where the rows read so far tell."""
-        origin = self._units.start or self._raw.start()
+        origin = self._units.time.start or self._raw.start()
         try:
             return origin and origin + timedelta(seconds=self._first_s + elapsed_s)
         except OverflowError:
@@ -74,13 +79,30 @@ class Stream:
             return _recorded(blocks, self._options.positive_current == "discharge")
         if raw.time_in_seconds:
             self._first_s = float(head["time"][0])
-        blocks = _with_cells(head, blocks, notes)
-        blocks = _with_direction(head, blocks, self._options, notes)
-        blocks = _with_temperature(head, blocks, notes)
-        timeline = Timeline(head, notes, step_clock=step_clock, wraps=raw.time_in_seconds)
+        if "bms_soc" in head and not layout.is_recording:
+            is_named = self._options.bms_soc_column is not None
+            blocks = readings.with_bms_soc(head, blocks, layout.heading("bms_soc"), is_named, notes)
+        blocks = readings.with_cells(head, blocks, notes)
+        blocks = readings.with_direction(head, blocks, self._options, notes)
+        blocks = readings.with_temperature(head, blocks, notes)
+        wraps = raw.time_in_seconds or self._units.time.is_packed
+        timeline = Timeline(head, notes, step_clock=step_clock, wraps=wraps)
+        blocks = with_unlogged_steps(*look_ahead(blocks, 0), notes)
         blocks = timeline.straighten(blocks)
+        if self._battery and self._units.doubtful:
+            blocks = check_scale(blocks, self._battery, self._units.doubtful, notes)
         head, blocks = look_ahead(blocks, self._look_ahead_bytes / 2)
         return orient(head, blocks, self._options.positive_current, layout.fixes_sign, notes)
+
+
+def _with_whole_rows(raw: RawLog, options: LogOptions, notes: Notes) -> RawLog:
+    """Bring the voltage onto the current's rows, where a table has them apart."""
+    if raw.layout.is_recording:
+        return raw
+    head, blocks = look_ahead(raw.blocks, _LOOK_AHEAD_BYTES / 4)
+    if has_own_stamps(head):
+        return join_columns(replace(raw, blocks=blocks), options, notes)
+    return replace(raw, blocks=readings.with_slower_voltage(head, blocks, notes))
 
 
 def _readable(blocks: Iterator[Block], notes: Notes) -> Iterator[Block]:
@@ -130,80 +152,8 @@ def _recorded(blocks: Iterator[Block], flip: bool) -> Iterator[Block]:
         if "temperature" in block:
             block["temperature"] = block["temperature"][:, 0]
         block["time"] = block.get("clock", block["time"])
+        if "bms_state" in block:
+            block["bms_view"] = readings.recorded_views(block)
         if flip:
             block["current"] = 0.0 - block["current"]
         yield block
-
-
-def _with_cells(head: Block, blocks: Iterator[Block], notes: Notes) -> Iterator[Block]:
-    """Keep the cell voltages if they add up to the pack's; sum them if it has no column."""
-    if "cell" not in head:
-        return blocks
-    # A BMS logs every input it has, also those with no cell on them.
-    present = np.any(head["cell"] > 0, axis=0)
-    total_v = head["cell"][:, present].sum(axis=1)
-    if "voltage" not in head:
-        notes.say("the pack voltage is the sum of the cell voltages")
-        return (
-            block | {"voltage": block["cell"].sum(axis=1), "cell": block["cell"][:, present]}
-            for block in blocks
-        )
-    if present.any() and np.any(np.abs(total_v - head["voltage"]) <= 0.03 * total_v):
-        return (_whole_cells(block, present, notes) for block in blocks)
-    notes.say("the cell voltages do not add up to the pack's, and are not used")
-    return ({role: block[role] for role in block if role != "cell"} for block in blocks)
-
-
-def _whole_cells(block: Block, present: NDArray[np.bool_], notes: Notes) -> Block:
-    cells_v = block["cell"][:, present]
-    partial = np.isnan(cells_v).any(axis=1)
-    cells_v[partial] = np.nan
-    notes.count("rows without all their cell voltages", block["line"][partial].tolist())
-    return block | {"cell": cells_v}
-
-
-def _with_direction(
-    head: Block, blocks: Iterator[Block], options: LogOptions, notes: Notes
-) -> Iterator[Block]:
-    """Some cyclers log the current's size, and its direction in a column of its own."""
-    unsigned = "mode" in head and not options.positive_current and np.all(head["current"] >= 0)
-    for block in blocks:
-        if unsigned and np.any(discharging := (block["mode"] == 1) & (block["current"] > 0)):
-            block["current"] = np.where(discharging, -block["current"], block["current"])
-            notes.say("the current has no sign: its direction is read from the step's state")
-        yield block
-
-
-def _possible(temperature_c: Floats) -> Floats:
-    coldest_c, hottest_c = _POSSIBLE_TEMPERATURE_C
-    return np.where(
-        (coldest_c < temperature_c) & (temperature_c < hottest_c), temperature_c, np.nan
-    )
-
-
-def _with_temperature(head: Block, blocks: Iterator[Block], notes: Notes) -> Iterator[Block]:
-    """Hold each sensor's last reading where it has none, and take the mean of the sensors."""
-    if "temperature" not in head:
-        yield from blocks
-        return
-    known = np.isfinite(_possible(head["temperature"]))
-    present = np.asarray(known.any(axis=0))
-    if not present.all():
-        notes.say("a temperature column with no possible value at the start is not used")
-    if not present.any():
-        yield from (
-            {role: block[role] for role in block if role != "temperature"} for block in blocks
-        )
-        return
-    last_c = head["temperature"][known.argmax(axis=0), np.arange(len(present))][present]
-    for block in blocks:
-        sensors_c = _possible(block["temperature"][:, present])
-        if np.any(missing := np.isnan(sensors_c)):
-            lines = block["line"][missing.any(axis=1)].tolist()
-            notes.count("rows without a possible temperature, given the last one", lines)
-            rows = np.where(missing, 0, np.arange(1, len(missing) + 1)[:, None])
-            source = np.maximum.accumulate(rows, axis=0)
-            sensors_c = np.take_along_axis(np.vstack([last_c, sensors_c]), source, axis=0)
-        last_c = sensors_c[-1].copy()
-        several = {"sensor": sensors_c} if len(last_c) > 1 else {}
-        yield block | several | {"temperature": sensors_c.mean(axis=1)}

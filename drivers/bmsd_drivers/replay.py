@@ -91,7 +91,7 @@ class ReplaySettings(LogOptions, SourceSettings):
             return CaptureReader(self.path, decode, self.period_s)
         from bmsd.logs.reader import open_logs
 
-        return open_logs(self.path, self)
+        return open_logs(self.path, self, battery)
 
 
 class Replay:

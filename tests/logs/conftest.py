@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 
 from bmsd.logs.reader import LogOptions, read_log
@@ -13,3 +14,7 @@ def read(tmp_path):
         return read_log(path, LogOptions(**options))
 
     return read_content
+
+
+def net_ah(log):
+    return (log.current_a * ~log.after_gap)[1:] @ np.diff(log.time_s) / 3600

@@ -4,9 +4,11 @@ import bz2
 import gzip
 import io
 import lzma
+import sys
 from datetime import datetime, timedelta
 
 import numpy as np
+import pyarrow.parquet
 import pytest
 from openpyxl import Workbook
 from scipy.io import savemat
@@ -107,6 +109,11 @@ LOGGERS = {
     "power": ("time,PV power (W),battery voltage,battery power (W),temp", "{t},9,{v},{w},25"),
     "cell voltages": ("time,current,Cell 1,Cell 2,MaxCell,temp", "{t},{i},{half},{half},2,25"),
     "positive discharges": ("Time [s],Current [A],Voltage [mV],T", "{t},{out},{mv},25"),
+    "units in words": ("uptimeMillis,batteryMilliAmps,batteryMilliVolts,T", "{ms},{ma},{mv},25"),
+    "a unit before the name": ("time,mA battery,voltage,T", "{t},{ma},{v},25"),
+    "packed time": ("time,I,V,T", "{date:%m%d%H%M%S},{i},{v},25"),
+    "packed time of day": ("time,I,V,T", "{date:%H%M%S},{i},{v},25"),
+    "hottest and coldest": ("time,I,V,maxTemp,minTemp", "{t},{i},{v},26,24"),
     "battery data format": (
         "Test Time / s,Voltage / V,Current / A,Unix Time / s,Ambient Temperature / degC",
         "{t},{v},{i},{unix},25",
@@ -127,6 +134,7 @@ SAVED = {
     "cr": PLAIN.replace("\n", "\r"),
     "decimal commas": PLAIN.replace(",", ";").replace(".", ","),
     "quoted": table('"time_s","current_a","voltage_v","T"', '"{t}", "{i}", "{v}", "25"'),
+    "each line quoted": table('"time_s,current_a,voltage_v,""T"""', '"{t},{i},{v},25"'),
     "title and empty rows": "Shed, March\nNominal voltage,3.7\nCells,1\nLimits,2.5,4.2\n\n"
     + PLAIN.replace("\n", "\n,,,\n"),
     "no last line end": PLAIN.strip(),
@@ -164,6 +172,46 @@ def test_matlab_variables_need_no_struct(read):
     file = io.BytesIO()
     savemat(file, {"t": TIME_S, "I": CURRENT_A, "V": VOLTAGE_V, "T": 25 + 0 * TIME_S, "n": 1})
     assert_is_the_pulse_test(read(file.getvalue()))
+
+
+def test_a_matlab_log_beats_longer_vectors_beside_it(read):
+    file = io.BytesIO()
+    log = {"time": TIME_S, "Current": CURRENT_A, "VT": VOLTAGE_V, "T": 25 + 0 * TIME_S}
+    savemat(file, {"time": np.arange(999), "data": log | {"ocv": np.arange(500)}})
+    assert_is_the_pulse_test(read(file.getvalue()))
+
+
+def parquet(**columns):
+    file = io.BytesIO()
+    pyarrow.parquet.write_table(pyarrow.table(columns), file, row_group_size=25)
+    return file.getvalue()
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+def test_parquet_columns_may_be_dates_structs_text_or_lists(read, pack):
+    content = parquet(
+        __index_level_0__=pyarrow.array([row["date"] for row in ROWS], pyarrow.timestamp("ns")),
+        battery=[{"current": row["i"], "voltage": row["v"]} for row in ROWS],
+        temperature=pyarrow.array(["25", None] * 30).dictionary_encode(),
+        alarms=[[1, 2]] * 60,
+    )
+    log = read(pack(content))
+    assert_is_the_pulse_test(log)
+    assert log.start == START
+
+
+def test_parquet_without_its_extra_says_how_to_add_it(read, monkeypatch):
+    content = parquet(time=[0])
+    monkeypatch.setitem(sys.modules, "pyarrow.parquet", None)
+    with pytest.raises(UserError, match=r"extra `parquet`.*install.*pyarrow"):
+        read(content)
+
+
+def test_a_charger_s_taper_is_no_sign_of_a_reversed_current(read):
+    bulk = [(30, 13.4 + 0.05 * row) for row in range(16)]
+    absorption = [(20 * 0.95**row, 14.2) for row in range(20)]
+    rows = [f"{120 * row},{i},{v}\n" for row, (i, v) in enumerate(bulk + absorption)]
+    assert read("Time,Current (A),Voltage (V)\n" + "".join(rows)).current_a.min() > 0
 
 
 def test_columns_without_a_header_are_given_by_number(read):
@@ -235,7 +283,8 @@ def test_what_was_assumed_is_noted_and_a_plain_log_needs_no_note(read):
         (PLAIN + "time_s,voltage_v,current_a\n600,3.9,1\n", "line 62: a new header"),
         (PLAIN + "9" * 200_000, "line 62: longer than the limit"),
         (bytes(range(256)) * 9, "not a log"),
-        (b"PAR1\x15", "export the table as CSV"),
+        (b"PAR1\x15", "damaged Parquet"),
+        (b"SQLite format 3\0", "export the table as CSV"),
         (b"PK\x03\x04 damaged", "cannot read it as a workbook"),
         (b"MATLAB 5.0".ljust(126) + b"IM damaged", "damaged MATLAB"),
         (gzip.compress(b"\n" * 3_000_000, 1), "empty"),

@@ -19,10 +19,14 @@ HEADERS = [
     "Step Time (s);Step;I/mA;U/V;Ah",
     "entity_id,state,last_changed",
     "time,power,cell1,cell2",
+    "Series,Time,Value",
+    "time,current,voltage,soc",
+    "Test Time,Step Time,Current,Voltage",
     "Test Time / s,Voltage / V,Current / A,bmsd Format / 1",
 ]
 AWKWARD = [
     *["", "nan", "-inf", "1e999", "1e19", "1,5", '"', "3.7 V", "²", "\0", "1700000000", "45000.5"],
+    *["current", "voltage", "507002908", "0.03", "4000"],
     *["12:30:15", "23:59", "01/02/03", "2024-03-15T10:00:00Z", "2024-03-15 10:00:01"],
     *["0001-01-01 00:00:00", "9999-12-31 23:59:59", "sensor.current", "sensor.voltage", '{"a": 1}'],
 ]
@@ -98,15 +102,17 @@ def test_the_stream_gives_what_the_whole_log_holds(path):
 def test_a_longer_log_streams_in_the_same_memory(path):
     script = (
         "import sys; from bmsd.logs.reader import open_log\n"
-        "print(sum(1 for _ in open_log(sys.argv[1])), open('/proc/self/status').read())"
+        "print(sum(map(len, open_log(sys.argv[1]).blocks())), open('/proc/self/status').read())"
     )
+    header, rows = gzip.decompress(long_log(path, 100_000).read_bytes()).split(b"\n", 1)
     peaks_kb = []
-    for rows in (200_000, 800_000):
-        status = subprocess.check_output([sys.executable, "-c", script, long_log(path, rows)])
-        assert int(status.split()[0]) == rows
+    for parts in (4, 30):
+        path.write_bytes(header + b"\n" + parts * rows)
+        status = subprocess.check_output([sys.executable, "-c", script, path])
+        assert int(status.split()[0]) == parts * 100_000
         peaks_kb.append(int(status.split(b"VmHWM:")[1].split()[0]))
-    # Keeping just one number a row would take 4,800 kB more.
-    assert peaks_kb[1] - peaks_kb[0] < 3000
+    # Keeping just one number a row would take 20,800 kB more.
+    assert peaks_kb[1] - peaks_kb[0] < 12_000
 
 
 def test_a_log_too_long_for_memory_is_refused(path, monkeypatch):

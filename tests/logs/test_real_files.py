@@ -87,3 +87,19 @@ def test_consecutive_exports_are_joined_without_a_gap(data_dir):
 def test_an_impedance_sweep_is_not_taken_for_a_log(data_dir):
     with pytest.raises(UserError, match="impedance sweep"):
         read_log(only(data_dir, "panasonic*/25degC/eis/*00001.csv"))
+
+
+@pytest.mark.parametrize(
+    ("name", "days", "charged_ah", "voltage_v", "lowest_bms_soc"),
+    [
+        ("bus.xlsx", 24.87, 2363, 540, 0.46),
+        ("home-bank-day.parquet", 1, 294.4, 26.5, 0.5),
+        ("never-full.mat", 1.056, 3.976, 3.3, None),
+    ],
+)
+def test_field_files_as_published(data_dir, name, days, charged_ah, voltage_v, lowest_bms_soc):
+    log = read_log(data_dir / "field/raw" / name)
+    assert np.ptp(log.time_s) / 86400 == pytest.approx(days, rel=0.001)
+    assert charges_ah(log).clip(0).sum() == pytest.approx(charged_ah, rel=0.001)
+    assert np.median(log.voltage_v) == pytest.approx(voltage_v, rel=0.02)
+    assert (None if log.bms_soc is None else np.nanmin(log.bms_soc)) == lowest_bms_soc

@@ -29,6 +29,7 @@ _TIME_OF_DAY = re.compile(
 # As `date` and C write it, the year comes last; JavaScript adds the zone's long name.
 _YEAR_LAST = re.compile(r"(.*) (\d\d:\d\d:\d\d\S*(?: [ap]m)?(?: [a-z]{3,4})?) (\d{4})$")
 _ZONE_NAME = re.compile(r" \([a-z ]*\)?$")
+_AROUND_SECONDS = re.compile(r"([^:]*:\d\d:)([0-5]\d(?:[.,]\d+)?)((?:[^\d:].*)?)", re.ASCII)
 _DAYS = re.compile(r"(\d{1,5}) ?(?:d|days?)")
 COMPACT_STAMP = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)[t_ -]?(\d\d)(\d\d)(\d\d)(?=$|[.z+-])")
 
@@ -90,6 +91,8 @@ class Clock:
         self._first_s = 0.0
         self._iso_origin: datetime | None = None
         self._last_day = ("", 0)
+        self._minute: tuple[str, ...] = ()
+        self._minute_s = 0.0
         for day in dict.fromkeys(_split(cell)[0] for cell in sample):
             self._narrow(_readings(day))
 
@@ -110,7 +113,17 @@ class Clock:
             with suppress(ValueError, TypeError):
                 parse = datetime.fromisoformat
                 return np.array([(parse(cell) - origin).total_seconds() for cell in cells])
-        return np.round(list(map(self._read, cells, lines)), 6)
+        return np.round(list(map(self._read_within_minute, cells, lines)), 6)
+
+    def _read_within_minute(self, cell: Any, line: int) -> float:
+        """A stamp that differs from the last only in its seconds needs no second parsing."""
+        parts = _AROUND_SECONDS.fullmatch(cell) if isinstance(cell, str) else None
+        if not parts or len(cell) > _LONGEST_STAMP:
+            return self._read(cell, line)
+        minute, seconds = parts.group(1, 3), float(parts[2].replace(",", "."))
+        if minute != self._minute:
+            self._minute, self._minute_s = minute, self._read(cell, line) - seconds
+        return self._minute_s + seconds
 
     def _read(self, cell: Any, line: int) -> float:
         if isinstance(cell, timedelta):

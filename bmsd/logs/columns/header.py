@@ -12,8 +12,12 @@ from bmsd.logs.options import LogOptions
 MAX_TITLE_ROWS = 1000
 HEAD_ROWS = MAX_TITLE_ROWS + 20
 _ROWS_TO_BEAR_OUT = 11
-# Entity, value and time: of Home Assistant, and of InfluxDB.
-_HISTORY_HEADERS = (("entityid", "state", "lastchanged"), ("field", "value", "time"))
+# In a table with a row for each reading of one entity; the likeliest first.
+_ENTITY_HEADINGS = (
+    *("entityid", "field", "series", "metric", "entity", "statisticid", "topic", "variable"),
+    *("parameter", "signal", "sensor", "tag", "key", "item", "name", "measurement"),
+)
+_VALUE_HEADINGS = ("value", "state", "reading", "payload", "mean")
 
 Row = Sequence[Any]
 
@@ -45,9 +49,18 @@ class Header(NamedTuple):
     @property
     def history_columns(self) -> list[int] | None:
         """The entity, value and time, in a table with one row for each reading of one entity."""
-        names = self.names
-        found = (wanted for wanted in _HISTORY_HEADERS if set(wanted) <= set(names))
-        return next(([names.index(name) for name in wanted] for wanted in found), None)
+        names, headings = self.names, self.headings
+        if any(heading.role in ("current", "voltage") for heading in headings):
+            return None
+        entity, value = (
+            [names.index(name) for name in wanted if name in names]
+            for wanted in (_ENTITY_HEADINGS, _VALUE_HEADINGS)
+        )
+        if not (entity and value):
+            return None
+        time = [names.index(name) for name in ("lastchanged", "lastupdated") if name in names]
+        time += candidates(headings, "time", LogOptions())
+        return [entity[0], value[0], time[0]] if time else None
 
 
 def is_blank(row: Row) -> bool:

@@ -12,26 +12,26 @@ def _words(text: str) -> frozenset[str]:
 
 _SPELLINGS = {
     ("time", "s"): "s sec secs second seconds",
-    ("time", "ms"): "ms msec millis millisecond milliseconds",
-    ("time", "us"): "us usec micros microsecond microseconds",
+    ("time", "ms"): "ms msec msecs millisec millisecs millis millisecond milliseconds",
+    ("time", "us"): "us usec microsec microsecs micros microsecond microseconds",
     ("time", "min"): "min mins minute minutes",
     ("time", "h"): "h hr hrs hour hours",
     ("time", "d"): "d day days",
     ("current", "A"): "a amp amps ampere amperes",
-    ("current", "mA"): "ma milliamp milliamps milliampere",
-    ("current", "uA"): "ua microampere",
+    ("current", "mA"): "ma mamp mamps milliamp milliamps milliampere milliamperes",
+    ("current", "uA"): "ua uamps microamp microamps microampere microamperes",
     ("voltage", "V"): "v volt volts",
-    ("voltage", "mV"): "mv millivolt millivolts",
-    ("voltage", "uV"): "uv microvolt",
+    ("voltage", "mV"): "mv mvolt mvolts millivolt millivolts",
+    ("voltage", "uV"): "uv microvolt microvolts",
     ("power", "W"): "w watt watts",
-    ("power", "mW"): "mw",
-    ("power", "kW"): "kw",
+    ("power", "mW"): "mw milliwatt milliwatts",
+    ("power", "kW"): "kw kwatt kwatts kilowatt kilowatts",
     ("temperature", "C"): "c degc celsius degreec degreesc oc uc âc c1",
     ("temperature", "F"): "f degf fahrenheit of uf âf",
     ("temperature", "K"): "k kelvin",
     ("charge", "Ah"): "ah ahr amphr",
     ("charge", "mAh"): "mah mahr",
-    ("other", ""): "wh mwh kwh ohm mohm hz pct percent vs ahv vah mahg cs 1",
+    ("other", ""): "wh mwh kwh ohm mohm hz % pct percent vs ahv vah mahg cs 1",
 }
 UNITS = {word: meaning for meaning, words in _SPELLINGS.items() for word in words.split()}
 """A unit's spelling, reduced by `unit_key`, to its quantity and symbol."""
@@ -59,8 +59,10 @@ _FOREIGN = _words(
     "panel grid ac load charger inverter delta diff difference dv dt di dq ocv predicted estimated "
     "model sigma error raw adc starter mid midpoint ref reference balance balancing offset cutoff "
     "spec specific mos mosfet fet board pcb cpu heatsink remaining rem start end go output "
-    "circuit device controller array"
+    "circuit device controller array tube powertube mosfets fets transistor balancer sink "
+    "radiator mcu chip esp relay heater heating transformer alternator"
 )
+_EXTREMES = _words("min max minimum maximum lowest highest")
 _EQUIPMENT = _words("pv solar inverter charger controller device")
 _CURRENT = _words("current curr cur amperage strom courant corriente corrente stroom")
 _VOLTAGE = _words("voltage volt volts spannung tension voltaje tensione spanning ewe potential")
@@ -71,9 +73,19 @@ _AMBIENT = _words("ambient amb chamber air room environment env outside oven tf 
 _SURFACE = _words("cell battery batt bat pack surface surf skin core ts")
 _CHARGE = _words("charge charging charged chg")
 _DISCHARGE = _words("discharge discharging discharged dchg dis dischg")
+_SOC = _words("soc rsoc stateofcharge ladezustand")
+_OTHER_SOC = (_FOREIGN - _EQUIPMENT - {"remaining", "rem"}) | _words(
+    "true truth label est estimate estimation pred prediction filter filtered kalman kf ekf ukf "
+    "sim simulated coulomb counted calc calculated bmsd initial init low high alarm warning "
+    "uncertainty std threshold reserve"
+)
+_SPELLED_PREFIX = re.compile(
+    r"(milli|micro|kilo|centi|deci)[ _-]?((?:amp(?:ere)?|volt|watt|sec(?:ond)?)s?)(?-i:(?![a-z]))",
+    re.IGNORECASE,
+)
 _COMPOUND = re.compile(
-    r"(test|step|total|date|real|run|unix|battery|batt?|pack|cell|bus|time|[viute])"
-    r"(time|stamp|voltage|current|temp|temperature|batt?|pack|cell|bus|amb)"
+    r"(test|step|total|date|real|run|unix|battery|batt?|pack|cell|bus|bms|time|[viute])"
+    r"(time|stamp|voltage|current|temp|temperature|soc|batt?|pack|cell|bus|amb)"
 )
 _BRACKETS = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
 
@@ -92,6 +104,7 @@ class Heading(NamedTuple):
 STEP_CLOCK_RANK = 1
 DATE_RANK = 3
 AMBIENT_RANK = 1
+_EXTREME_RANK = 2
 
 
 def unit_key(text: str) -> str:
@@ -112,9 +125,20 @@ def read_heading(text: str) -> Heading:
         if unit_key(last) in UNITS and not is_minimum:
             unit = unit_key(last)
             words.remove(last)
+        elif scaled := [word for word in words if _is_scaled_unit(word)]:
+            # Wherever it stands, it must not be lost.
+            unit = scaled[0]
+            words.remove(unit)
     quantity = UNITS.get(unit or "", ("", ""))[0]
     role, rank = _classify(words, "other" if unit == "%" else quantity, name.strip())
     return Heading(text.strip(), role, rank, unit, tuple(words))
+
+
+def _is_scaled_unit(word: str) -> bool:
+    """Also one that is not read, such as centiamps: the user is then asked."""
+    return UNITS.get(word, ("", ""))[1] in ("mA", "mV", "mW", "kW", "uA") or bool(
+        _SPELLED_PREFIX.fullmatch(word)
+    )
 
 
 def _take_unit(text: str) -> tuple[str, str | None]:
@@ -131,7 +155,9 @@ def _take_unit(text: str) -> tuple[str, str | None]:
 
 
 def _split_words(name: str) -> list[str]:
-    spaced = re.sub(r"(?<=[a-z]{2})(?:(?=m[AV]\b)|(?!(?<=m)[AV]\b)(?=[A-Z]))", " ", name)
+    spaced = _SPELLED_PREFIX.sub(lambda unit: f" {unit[1]}{unit[2]} ".lower(), name)
+    spaced = re.sub(r"(?<=[a-z]{2})(m[AVW]|kW|mAmps?|mVolts?)(?![a-z])", r" \1 ", spaced)
+    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", spaced)
     spaced = spaced.lower().replace("\ufffd", "u")
     spaced = re.sub(r"[^\W\d_]+", lambda word: TRANSLATIONS.get(word[0], word[0]), spaced)
     words: list[str] = []
@@ -146,6 +172,13 @@ def _classify(words: list[str], quantity: str, name: str) -> tuple[str, int]:
     numbered = any(word.isdigit() for word in words)
     if role := _bookkeeping(named, quantity):
         return role, 1
+    if rank := _soc_rank(named, quantity):
+        return "bms_soc", rank
+    is_extreme = named & _EXTREMES and named & _FOREIGN <= _EXTREMES
+    if is_extreme and quantity in ("", "temperature"):
+        # For want of the sensors, the mean of the hottest and the coldest.
+        rank = _temperature_rank(named - _EXTREMES, quantity)
+        return ("temperature", min(rank, _EXTREME_RANK)) if rank else ("", 0)
     if named & _FOREIGN:
         return _seen_by_equipment(words, quantity, name)
     if named <= _NEUTRAL | {"power", "p"} and (quantity == "power" or "power" in named):
@@ -158,7 +191,7 @@ def _classify(words: list[str], quantity: str, name: str) -> tuple[str, int]:
         return "current", rank - numbered
     if quantity not in ("", "voltage") or named & {"shunt", "aux", "auxiliary"}:
         return "", 0
-    rank = _rank(named, _VOLTAGE, {"v", "u", "e"}, quantity)
+    rank = _rank(named, _VOLTAGE, {"v", "u", "e", "vt", "ut"}, quantity)
     if numbered and (named == {"cell"} or (rank and ("cell" in named or rank == 6))):
         return "cell", 1
     if rank and named & {"supply", "input", "vin"}:
@@ -229,7 +262,20 @@ def _temperature_rank(named: set[str], quantity: str) -> int:
         return 0
     if named & _AMBIENT:
         return AMBIENT_RANK
-    return 3 if named & _SURFACE else 2
+    if named & {"power", "shunt"} and not named & _SURFACE:
+        return 0
+    return 4 if named & _SURFACE else 3
+
+
+def _soc_rank(named: set[str], quantity: str) -> int:
+    """A plain name beats one with unknown words."""
+    if named & _OTHER_SOC or quantity not in ("", "other"):
+        return 0
+    rest = named - _NEUTRAL - {"bms"}
+    if named & _SOC or ({"state", "charge"} <= named and "of" in named):
+        return 2 if rest <= _SOC | {"state", "of", "charge"} else 1
+    is_level = rest == {"level"} or (quantity and rest <= {"capacity", "remaining", "charge"})
+    return int(bool(is_level and (named & _BATTERY or "remaining" in named)))
 
 
 def _rank(named: set[str], names: frozenset[str], letters: set[str], quantity: str) -> int:

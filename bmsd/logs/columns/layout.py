@@ -6,17 +6,20 @@ from dataclasses import dataclass
 
 from bmsd.logs.columns.headings import (
     AMBIENT_RANK,
+    STEP_CLOCK_RANK,
     UNITS,
     Heading,
     direction,
     read_heading,
     unit_key,
 )
+from bmsd.logs.formats.recording import BMS_LABELS
 from bmsd.logs.log import TemperatureKind
 from bmsd.logs.notes import Notes, quoted
 from bmsd.logs.options import LogOptions
 
 REQUIRED = ("time", "current", "voltage")
+MATRIX_ROLES = ("temperature", "sensor", "cell", "bms_state")
 _LONGEST_HEADING = 200
 _SIGNED_FORMATS = (
     ("time_s", "current_a"),
@@ -29,9 +32,11 @@ _SIGNED_FORMATS = (
 class Layout:
     headings: list[Heading]
     columns: dict[str, list[int]]
-    """The columns of each role. Only `temperature`, `sensor` and `cell` have several.
+    """The columns of each role. Only those of `MATRIX_ROLES` have several.
 
     `outflow` is the discharging current, where it has a column apart from the charging current.
+    `step_time` is a cycler's step clock, beside the time. `bms_state` are the recorder's columns
+    of what the BMS allows.
     """
 
     def heading(self, role: str) -> Heading:
@@ -120,7 +125,7 @@ def choose_columns(
     noun: str = "column",
 ) -> Layout:
     """Give each role its columns. `line` and `noun` word the errors."""
-    roles = dict.fromkeys([*REQUIRED, "temperature", *(item.role for item in headings)])
+    roles = dict.fromkeys([*REQUIRED, "temperature", "bms_soc", *(item.role for item in headings)])
     columns = {role: candidates(headings, role, options) for role in roles if role}
     columns.pop("power", None)
     columns["time"].sort(key=lambda index: headings[index].unit is None)
@@ -136,14 +141,15 @@ def choose_columns(
         only_cell = columns.pop("cell")
         if options.voltage_column is None:
             columns["voltage"] = columns["voltage"] or only_cell
-    for role in (*REQUIRED, "temperature"):
-        wanted = getattr(options, f"{role}_column")
-        optional = role == "temperature" or (role == "voltage" and "cell" in columns)
+    if len(columns.get("cell", [])) > 1 and options.voltage_column is None:
+        # Beside the numbered cells, a "cell voltage" is their mean or one of them.
+        columns["voltage"] = [i for i in columns["voltage"] if not _is_of_one_cell(headings[i])]
+    for role in (*REQUIRED, "temperature", "bms_soc"):
+        wanted, flag = getattr(options, f"{role}_column"), f"--{role.replace('_', '-')}-column"
+        optional = role not in REQUIRED or (role == "voltage" and "cell" in columns)
         if not columns[role] and not (optional and wanted in (None, "none")):
             what = f"{role} {noun}" if wanted is None else f"{noun} {quoted(wanted)}"
-            raise notes.error(
-                f"no {what} among {_listed(headings)}; name it with --{role}-column", line
-            )
+            raise notes.error(f"no {what} among {_listed(headings)}; name it with {flag}", line)
         if role in ("current", "voltage") and len(columns[role]) > 1:
             rivals = _listed([headings[index] for index in columns[role]])
             if len({headings[index].text for index in columns[role]}) == 1:
@@ -152,9 +158,50 @@ def choose_columns(
                 f"{rivals} could each be the {role}; choose with --{role}-column", line
             )
     columns.get("cell", []).sort(key=lambda index: _number(headings[index]))
-    several = ("temperature", "sensor", "cell")
-    chosen = {role: found if role in several else found[:1] for role, found in columns.items()}
+    if "version" in columns:
+        columns |= _recorded_bms(headings)
+    elif options.bms_soc_column is None:
+        columns["bms_soc"] = _own_soc(headings, headings[columns["current"][0]], notes)
+    if headings[columns["time"][0]].rank != STEP_CLOCK_RANK:
+        clocks = [index for index, item in enumerate(headings) if item.role == "time"]
+        columns["step_time"] = [i for i in clocks if headings[i].rank == STEP_CLOCK_RANK]
+    if options.power_unit and options.current_column:
+        headings = headings.copy()
+        headings[columns["current"][0]] = headings[columns["current"][0]]._replace(role="power")
+    chosen = {role: found if role in MATRIX_ROLES else found[:1] for role, found in columns.items()}
     return Layout(headings, {role: found for role, found in chosen.items() if found})
+
+
+def _is_of_one_cell(heading: Heading) -> bool:
+    return "cell" in heading.words and not {"sum", "total"} & set(heading.words)
+
+
+def _own_soc(headings: list[Heading], current: Heading, notes: Notes) -> list[int]:
+    """The SOC of the device that measures the current, else the one likeliest to be a BMS's."""
+    found = [index for index, item in enumerate(headings) if item.role == "bms_soc"]
+    if any({"soc", "sigma"} <= set(item.words) for item in headings):
+        # bmsd's own estimate is among them.
+        found = [index for index in found if "bms" in headings[index].words]
+
+    def likeness(index: int) -> tuple[bool, int, int]:
+        words = set(headings[index].words)
+        return "bms" in words, len(words & set(current.words)), headings[index].rank
+
+    best = max(map(likeness, found), default=None)
+    found = [index for index in found if likeness(index) == best]
+    if len(found) > 1:
+        rivals = _listed([headings[index] for index in found])
+        notes.say(f"{rivals} could each be the BMS's SOC, and none is used (--bms-soc-column)")
+        return []
+    return found
+
+
+def _recorded_bms(headings: list[Heading]) -> dict[str, list[int]]:
+    texts = [heading.text for heading in headings]
+    if not set(BMS_LABELS) <= set(texts):
+        return {}
+    soc, charge, discharge, alarms, *limits = map(texts.index, BMS_LABELS)
+    return {"bms_soc": [soc], "bms_state": [charge, discharge, *limits], "bms_alarms": [alarms]}
 
 
 def _number(heading: Heading) -> list[int]:

@@ -69,6 +69,7 @@ def decimal_mark(cells: Iterable[Any]) -> tuple[str | None, str | None]:
 
 def to_floats(cells: Sequence[Any], mark: str, unit: str | None) -> Floats:
     """NaN where a cell is no number. A cell with a unit is converted to `unit`, the column's."""
+    cells = _without_unit(cells, unit)
     try:
         if mark == ".":
             return np.fromiter(map(float, cells), np.float64, len(cells))
@@ -78,7 +79,18 @@ def to_floats(cells: Sequence[Any], mark: str, unit: str | None) -> Floats:
                 return np.fromiter(map(float, points), np.float64, len(cells))
     except (ValueError, TypeError):
         pass
-    return np.array([_to_float(cell, mark, unit) for cell in cells], dtype=np.float64)
+    values = {cell: _to_float(cell, mark, unit) for cell in set(cells)}
+    return np.fromiter(map(values.__getitem__, cells), np.float64, len(cells))
+
+
+def _without_unit(cells: Sequence[Any], unit: str | None) -> Sequence[Any]:
+    """Dashboards write the column's unit in every cell; without it they read ten times as fast."""
+    if not (unit and cells and written_unit(cells[0]) == unit):
+        return cells
+    ending = re.sub(r"^.*\d", "", cells[0])
+    if _to_float(f"1{ending}", ".", unit) != 1:
+        return cells
+    return [cell.removesuffix(ending) if isinstance(cell, str) else cell for cell in cells]
 
 
 def _power_between(written: str, wanted: str) -> int | None:

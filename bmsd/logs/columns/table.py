@@ -5,18 +5,19 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime, timedelta
 from itertools import chain, compress, islice
-from operator import itemgetter, not_
-from typing import Any, NamedTuple
+from operator import not_
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bmsd.logs.blocks import Block, RawLog, build_block
 from bmsd.logs.columns.clock import COMPACT_STAMP, Clock, first_date, stamp_parts
 from bmsd.logs.columns.header import Header, Row, is_blank
-from bmsd.logs.columns.headings import DATE_RANK, Heading, unit_key
+from bmsd.logs.columns.headings import DATE_RANK, STEP_CLOCK_RANK, Heading, unit_key
 from bmsd.logs.columns.layout import REQUIRED, candidates, choose_columns, read_headings
 from bmsd.logs.columns.numerals import decimal_mark, looks_numeric, to_floats, written_unit
-from bmsd.logs.log import Floats
+from bmsd.logs.columns.rows import Grid, Rows
 from bmsd.logs.notes import Notes, quoted
 from bmsd.logs.options import LogOptions
 
@@ -24,14 +25,6 @@ MAX_ROWS_WITHOUT_DATA = 1_000_000
 _SAMPLE_ROWS = 60
 _DISCHARGING = re.compile(r"\s*(d|.*(dch|disch).*)\s*", re.IGNORECASE)
 _IMPEDANCE = re.compile(r"zreal|zim|\b(re|im)\(z\)|real impedance", re.IGNORECASE)
-
-
-class Rows(NamedTuple):
-    lines: Sequence[int]
-    cells: list[Row]
-    done: float
-    """The share of the file read, after these."""
-    starts_part: bool = False
 
 
 def choose_decimal_mark(
@@ -70,7 +63,9 @@ def regular_rows(chunks: Iterator[Rows], width: int, notes: Notes) -> Iterator[R
     for rows in chunks:
         starts_part |= rows.starts_part
         count = len(rows.cells)
-        if set(map(len, rows.cells)) != {width} or not all(map(any, rows.cells)):
+        if not isinstance(rows.cells, Grid) and (
+            set(map(len, rows.cells)) != {width} or not all(map(any, rows.cells))
+        ):
             lines, too_wide = [], []
             cells: list[Row] = []
             for line, row in zip(rows.lines, rows.cells, strict=True):
@@ -110,7 +105,7 @@ class _Table:
     def __init__(
         self, header: Header, first: Rows, options: LogOptions, notes: Notes, commas_likely: bool
     ) -> None:
-        spread = first.cells[:: max(1, len(first.cells) // _SAMPLE_ROWS)] + first.cells[-1:]
+        spread = [*first.cells[:: max(1, len(first.cells) // _SAMPLE_ROWS)], first.cells[-1]]
         self._sample: list[Row] = list(zip(*spread, strict=True))
         self._names, self._notes = header.names, notes
         if options.time_column is None:
@@ -123,12 +118,13 @@ class _Table:
         clocks = [index for index, item in enumerate(headings) if item.role == "time"]
         self._time_columns = self._with_its_other_half(self.layout.columns["time"][0], clocks)
         self.clock = None
-        if len(self._time_columns) > 1 or _is_text_time(self._sample[self._time_columns[0]]):
-            self.clock = Clock(options, notes, self._stamps(spread))
+        if len(self._time_columns) > 1 or is_text_time(self._sample[self._time_columns[0]]):
+            self.clock = Clock(options, notes, self._stamps(Rows([], spread, 0)))
+        self._step_clock = self._text_step_clock(options)
         dates = (first_date(self._sample[index], options, notes) for index in clocks)
         self._date = next(filter(None, dates), None)
         if self._date and self.clock:
-            first_s = self.clock.seconds(self._stamps(first.cells[:1]), first.lines)[0]
+            first_s = self.clock.seconds(self._stamps(first)[:1], first.lines)[0]
             self._date = self._date - timedelta(seconds=first_s) if 0 <= first_s < 1e9 else None
 
     def start(self) -> datetime | None:
@@ -146,10 +142,17 @@ class _Table:
         paired = dates[:1] + times[:1]
         return paired if len(paired) == 2 and chosen in paired and not is_elapsed else [chosen]
 
-    def _stamps(self, cells: list[Row]) -> list[Any]:
-        stamps = map(itemgetter(*self._time_columns), cells)
+    def _text_step_clock(self, options: LogOptions) -> Clock | None:
+        cells = [cell for i in self.layout.columns.get("step_time", []) for cell in self._sample[i]]
+        if not is_text_time(cells):
+            return None
+        # It only refines the time, so "12:30" is no reason to stop and ask.
+        return Clock(options.model_copy(update={"time_unit": "h"}), self._notes, cells)
+
+    def _stamps(self, rows: Rows) -> list[Any]:
         if len(self._time_columns) == 1:
-            return list(stamps)
+            return rows.column(self._time_columns[0])
+        stamps = zip(*map(rows.column, self._time_columns), strict=True)
         return [f"{day} {time}" if str(time).strip() else "" for day, time in stamps]
 
     def blocks(self, chunks: Iterator[Rows]) -> Iterator[Block]:
@@ -171,14 +174,18 @@ class _Table:
             raise self._notes.error("a new header with other columns; split the file here", line)
 
     def _block(self, rows: Rows, done: float) -> Block:
-        def column(role: str, index: int) -> Floats:
+        def column(role: str, index: int) -> NDArray[Any]:
             if role == "time" and self.clock:
-                return self.clock.seconds(self._stamps(rows.cells), rows.lines)
-            cells = list(map(itemgetter(index), rows.cells))
+                return self.clock.seconds(self._stamps(rows), rows.lines)
+            if role == "step_time" and self._step_clock:
+                return self._step_clock.seconds(rows.column(index), rows.lines)
+            if role == "bms_alarms":
+                return np.array(rows.column(index), dtype=object)
             if role == "mode":
+                cells = rows.column(index)
                 says = {cell: bool(_DISCHARGING.fullmatch(str(cell)[:40])) for cell in set(cells)}
                 return np.array([says[cell] for cell in cells], dtype=np.float64)
-            return to_floats(cells, self._mark, self.layout.headings[index].unit)
+            return rows.numbers(index, self._mark, self.layout.headings[index].unit)
 
         return build_block(self.layout, column, rows.lines, (done, rows.done))
 
@@ -202,7 +209,7 @@ def _as_filled(headings: list[Heading], first: Rows) -> list[Heading]:
     """An empty column yields to a filled one, and dates are a time under any heading."""
     if any(heading.role == "version" for heading in headings):
         return headings
-    filled = [any(row[index] != "" for row in first.cells) for index in range(len(headings))]
+    filled = [any(cell != "" for cell in first.column(index)) for index in range(len(headings))]
     roles = {heading.role for heading in compress(headings, filled)}
     headings = [
         heading if is_filled or heading.role not in roles else heading._replace(role="")
@@ -216,11 +223,13 @@ def _as_filled(headings: list[Heading], first: Rows) -> list[Heading]:
 
 
 def _with_cell_unit(heading: Heading, cells: Sequence[Any]) -> Heading:
+    if heading.role == "time" and heading.rank == STEP_CLOCK_RANK and is_text_time(cells):
+        return heading._replace(unit="s")
     if heading.role and heading.unit is None:
-        return heading._replace(unit=written_unit(cells[0]) or written_unit(cells[-1]))
+        return heading._replace(unit=next(filter(None, map(written_unit, cells)), None))
     return heading
 
 
-def _is_text_time(cells: Sequence[Any]) -> bool:
+def is_text_time(cells: Sequence[Any]) -> bool:
     numbers = sum(looks_numeric(cell) and not COMPACT_STAMP.match(str(cell)) for cell in cells)
     return sum(any(stamp_parts(cell)) for cell in cells) > numbers

@@ -5,9 +5,11 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
-from bmsd.logs.blocks import Block, RawLog
+from bmsd.logs.blocks import Block, RawLog, size, take
 from bmsd.logs.columns.clock import UNIX_EPOCH, UNIX_YEARS_S
 from bmsd.logs.columns.headings import DATE_RANK, UNITS, Heading
+from bmsd.logs.columns.layout import Layout
+from bmsd.logs.columns.packed_time import PackedTime
 from bmsd.logs.log import Floats
 from bmsd.logs.notes import Notes, quoted
 from bmsd.logs.options import LogOptions
@@ -37,37 +39,37 @@ class Units:
     """Decides the units on a log's first rows, and converts all rows to s, A, V, °C and Ah."""
 
     def __init__(self, raw: RawLog, head: Block, options: LogOptions, notes: Notes) -> None:
-        self._layout, self._options, self._notes = raw.layout, options, notes
-        self._assumed: dict[str, str] = {}
-        self._time_origin = 0.0
-        self.start: datetime | None = None
-        """The date of the first row, where the time is a number that holds it."""
-        self._time_unit = "s" if raw.time_in_seconds else self._choose_time_unit(head)
+        self._notes, layout = notes, raw.layout
+        self.time = TimeUnit(layout, None if raw.time_in_seconds else head, options, notes)
+        self._assumed = {"time": self.time.assumed} if self.time.assumed else {}
+        self.doubtful = {"time": self.time.unit} if self.time.assumed in ("s", "ms") else {}
+        """The assumed units that decide the charge and the pack's voltage, by quantity."""
         self._units: dict[str, list[str]] = {}
         self._quantities = dict(_QUANTITIES)
-        if raw.layout.heading("current").role == "power":
-            self._quantities["current"] = "power"
-        for role, quantity in self._quantities.items():
-            if role in head:
-                columns = head[role].reshape(len(head[role]), -1).T
-                headings = [raw.layout.headings[index] for index in raw.layout.columns[role]]
-                self._units[role] = [
-                    self._stated(heading, quantity, role) or self._assume(heading, quantity, values)
-                    for heading, values in zip(headings, columns, strict=True)
-                ]
+        if layout.heading("current").role == "power":
+            self._quantities["current"] = self._quantities["outflow"] = "power"
+        deciding = ("current", "outflow", "voltage" if "voltage" in head else "cell")
+        for role in filter(head.__contains__, self._quantities):
+            quantity, self._units[role] = self._quantities[role], []
+            columns = head[role].reshape(len(head[role]), -1).T
+            for index, values in zip(layout.columns[role], columns, strict=True):
+                heading = layout.headings[index]
+                if not (unit := _stated(heading, quantity, role, options, notes)):
+                    unit = self._assume(heading, quantity, values)
+                    self.doubtful |= {quantity: unit} if role in deciding else {}
+                self._units[role].append(unit)
+        if "step_time" in head:
+            quantity, unit = UNITS.get(layout.heading("step_time").unit or "", ("", ""))
+            self._quantities["step_time"] = "time"
+            self._units["step_time"] = [unit if quantity == "time" else self.time.unit]
         self._check_millivolts(head)
         if self._assumed:
-            listed = (
-                f"{name} in {unit}" + f" (--{name}-unit)" * (name != "power")
-                for name, unit in self._assumed.items()
-            )
+            listed = (f"{name} in {unit} (--{name}-unit)" for name, unit in self._assumed.items())
             notes.say(f"units not stated, so assumed: {', '.join(listed)}")
 
     def convert(self, blocks: Iterator[Block]) -> Iterator[Block]:
         for block in blocks:
-            block["time"] = _convert(block["time"] - self._time_origin, "time", self._time_unit)
-            if self._time_unit == "d":
-                block["time"] = block["time"].round(3)
+            block["time"] = self.time.seconds(block["time"])
             for role, units in self._units.items():
                 columns = block[role].reshape(len(block[role]), -1).T
                 converted = [
@@ -80,7 +82,12 @@ class Units:
             if self._quantities["current"] == "power":
                 voltage_v = block["voltage"] if "voltage" in block else block["cell"].sum(axis=1)
                 block["current"] /= np.where(voltage_v > 0, voltage_v, np.inf)
-            yield block
+            if np.any(undated := np.isnan(block["time"])):
+                lines = block["line"][undated].tolist()
+                self._notes.count("rows skipped for an unreadable time", lines)
+                block = take(block, ~undated)
+            if size(block):
+                yield block
 
     def _check_millivolts(self, head: Block) -> None:
         """With a point between thousands, 3.700 mV would pass, and the currents be mixed up."""
@@ -89,21 +96,6 @@ class Units:
                 f"{np.median(head['voltage']):g} mV is no battery's voltage; give --decimal comma "
                 "if a point marks thousands, or else --voltage-unit V"
             )
-
-    def _stated(self, heading: Heading, quantity: str, role: str) -> str | None:
-        given: str | None = getattr(self._options, f"{quantity}_unit", None)
-        stated_quantity, unit = UNITS.get(heading.unit or "", ("", None))
-        if stated_quantity == quantity and (role not in (quantity, "outflow") or not given):
-            return unit
-        if heading.unit and not given and role == quantity != "time":
-            raise self._ask(heading, quantity, "has a unit that is not known")
-        return given
-
-    def _ask(self, heading: Heading, quantity: str, cause: str) -> Exception:
-        choices = "|".join(unit for unit in _SCALES[quantity] if unit != "ns")
-        return self._notes.error(
-            f"{quoted(heading.text)} {cause}; give --{quantity}-unit {choices}"
-        )
 
     def _assume(self, heading: Heading, quantity: str, values: Floats) -> str:
         known = values[np.isfinite(values)]
@@ -119,42 +111,79 @@ class Units:
         elif quantity == "temperature":
             unit = "K" if 230 < typical < 350 and np.any(known % 1) else "C"
             if unit == "C" and typical > 60:
-                raise self._ask(heading, quantity, f"has no unit, and {typical:g} is hot for °C")
+                raise _ask(
+                    heading, quantity, f"has no unit, and {typical:g} is hot for °C", self._notes
+                )
         else:
             unit = "A"
             in_millivolts = self._units.get("voltage") in (["mV"], ["uV"])
             if in_millivolts or peak > 1000 or (peak >= 100 and not np.any(known % 1)):
-                raise self._ask(heading, quantity, f"has no unit, and {peak:g} may not be in A")
+                raise _ask(
+                    heading, quantity, f"has no unit, and {peak:g} may not be in A", self._notes
+                )
         self._assumed.setdefault(quantity, unit)
         return unit
 
-    def _choose_time_unit(self, head: Block) -> str:
+
+class TimeUnit:
+    """How a time that is a number becomes seconds, decided on a log's first rows."""
+
+    def __init__(
+        self, layout: Layout, head: Block | None, options: LogOptions, notes: Notes
+    ) -> None:
+        """Without a `head`, the time is in seconds already."""
+        self._layout, self._options, self._notes = layout, options, notes
+        self._origin = 0.0
+        self._packed: PackedTime | None = None
+        self.assumed: str | None = None
+        self.start: datetime | None = None
+        """The date of the first row, where the number holds it."""
+        self.unit = "s" if head is None else self._choose(head)
+
+    @property
+    def is_packed(self) -> bool:
+        return self._packed is not None
+
+    def seconds(self, times: Floats) -> Floats:
+        """NaN where packed digits are no time."""
+        if self._packed:
+            times = self._packed.seconds(times)
+        time_s = _convert(times - self._origin, "time", self.unit)
+        return time_s.round(3) if self.unit == "d" else time_s
+
+    def _choose(self, head: Block) -> str:
         heading, times = self._layout.heading("time"), head["time"]
-        unit = self._stated(heading, "time", "time")
+        unit = _stated(heading, "time", "time", self._options, self._notes)
         if unit and self._layout.fixes_sign:
             return unit
+        if unit is None and (packed := PackedTime.recognise(times)):
+            self._packed, self.assumed = packed, f"packed digits, {packed.form}"
+            time_s = packed.seconds(times)
+            self._origin = float(time_s[np.isfinite(time_s)][0])
+            self.start = packed.date(self._origin)
+            return "s"
         first, middle = float(times[0]), float(np.median(times))
         steps = np.diff(times)
         step = float(np.median(steps[steps > 0])) if np.any(steps > 0) else 0.0
         for unix_unit in ("s", "ms", "us", "ns"):
             per_second = _SCALES["time"][unix_unit][1]
             if unit in (None, unix_unit) and _within(UNIX_YEARS_S, middle, first, per_second):
-                self._time_origin = first
+                self._origin = first
                 self.start = UNIX_EPOCH + timedelta(seconds=first / per_second)
                 if unit is None:
-                    self._assumed["time"] = f"Unix {unix_unit}"
+                    self.assumed = f"Unix {unix_unit}"
                 return unix_unit
         looks_like_days = 0 < step < (0.05 if heading.rank == DATE_RANK else 0.001)
         if (unit == "d" or (not unit and looks_like_days)) and _within(
             _SPREADSHEET_YEARS_D, middle, first, 1
         ):
-            self._time_origin = first
+            self._origin = first
             self.start = datetime(1899, 12, 30) + timedelta(seconds=round(first * 86400, 3))
             if unit is None:
-                self._assumed["time"] = "days, as spreadsheets store dates"
+                self.assumed = "days, as spreadsheets store dates"
             return "d"
         if unit is None:
-            unit = self._assumed["time"] = self._seconds_or_milliseconds(heading, head, step)
+            unit = self.assumed = self._seconds_or_milliseconds(heading, head, step)
         return unit
 
     def _seconds_or_milliseconds(self, heading: Heading, head: Block, step: float) -> str:
@@ -174,7 +203,30 @@ class Units:
             and step < 10_000
         ):
             return "ms"
-        raise self._ask(heading, "time", f"has no unit, and steps of {step:g} could be s or ms")
+        raise _ask(
+            heading, "time", f"has no unit, and steps of {step:g} could be s or ms", self._notes
+        )
+
+
+def unit_flag(quantity: str) -> str:
+    return f"--{quantity}-unit {'|'.join(unit for unit in _SCALES[quantity] if unit != 'ns')}"
+
+
+def _stated(
+    heading: Heading, quantity: str, role: str, options: LogOptions, notes: Notes
+) -> str | None:
+    given: str | None = getattr(options, f"{quantity}_unit", None)
+    stated_quantity, unit = UNITS.get(heading.unit or "", ("", None))
+    is_main = role in (quantity, "current", "outflow")
+    if stated_quantity == quantity and not (is_main and given):
+        return unit
+    if heading.unit and not given and is_main and role != "time":
+        raise _ask(heading, quantity, "has a unit that is not known", notes)
+    return given
+
+
+def _ask(heading: Heading, quantity: str, cause: str, notes: Notes) -> Exception:
+    return notes.error(f"{quoted(heading.text)} {cause}; give {unit_flag(quantity)}")
 
 
 def _within(limits: tuple[float, float], middle: float, first: float, scale: float) -> bool:

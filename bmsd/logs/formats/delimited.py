@@ -9,8 +9,9 @@ from itertools import chain
 
 from bmsd.logs.columns.header import HEAD_ROWS, Header, Row, find_header, no_header
 from bmsd.logs.columns.headings import TRANSLATIONS
-from bmsd.logs.columns.table import Rows
+from bmsd.logs.columns.rows import Rows
 from bmsd.logs.formats.json_lines import read_json_lines
+from bmsd.logs.formats.text_grid import TextGrid
 from bmsd.logs.notes import Notes
 from bmsd.logs.options import LogOptions
 from bmsd.text import marked_encoding
@@ -24,6 +25,8 @@ _MONITOR_STAMP = re.compile(r"^(\d\d:\d\d:\d\d\.\d{3}) -> ")
 _STRAY_MARKS = "\0\x1a\ufeff"
 """Left by a power cut, by DOS, and by joining files."""
 _LINES_IN_A_CELL = 10
+_BATCH_CHARACTERS = 200_000
+_QUOTED_LINE = re.compile(r'^"([^"\n]*(?:""[^"\n]*)*)(?:"[,;\t ]*$|\Z)', re.MULTILINE)
 _LINES_TO_PROVE_A_CUT = 10
 # Between spaces, a unit in brackets stays with its name, and a time of day with its date.
 _SPACED_CELL = re.compile(
@@ -35,17 +38,32 @@ def read_delimited(
     chunks: Iterator[bytes], progress: Callable[[], float], options: LogOptions, notes: Notes
 ) -> tuple[Header, Iterator[Rows], str]:
     """A text file's header, the rows below it, and its separator."""
-    batches = _lines(_decode(chunks, options, notes), notes)
-    head: list[str] = []
-    for lines in batches:
-        head += lines
-        if len(head) > HEAD_ROWS or sum(map(len, head)) > _HEAD_CHARACTERS:
+    texts = _whole_lines(_decode(chunks, options, notes), notes)
+    top = ""
+    for text in texts:
+        top += text
+        if top.count("\n") > HEAD_ROWS or len(top) > _HEAD_CHARACTERS:
             break
-    if not any(map(str.strip, head)):
+    if not top.strip():
         raise notes.error("the file is empty")
+    head = _lines(top)
     objects = sum(line.lstrip().startswith('{"') for line in head)
     if objects > len(head) / 3 or re.match(r'\s*(\[\s*)?\{\s*"', "".join(head[:3])):
-        return *read_json_lines(head, batches, progress, notes), ""
+        return *read_json_lines(head, map(_lines, texts), progress, notes), ""
+    best = _best_header(head, options)
+    # A spreadsheet that took each line for one cell saves it in quotes.
+    if not (best and best[0].is_certain) and _QUOTED_LINE.search(top):
+        inner = _best_header(_lines(_unquoted(top)), options)
+        if inner and (best is None or inner[0].score > best[0].score):
+            best, top, texts = inner, _unquoted(top), map(_unquoted, texts)
+    if best is None:
+        raise no_header(notes)
+    header, separator = best
+    below = "".join(top.split("\n", header.data_position)[header.data_position :])
+    return header, _rows(chain([below], texts), header, separator, progress, notes), separator
+
+
+def _best_header(head: list[str], options: LogOptions) -> tuple[Header, str] | None:
     best: tuple[Header, str] | None = None
     for separator in _SEPARATORS:
         header = find_header(_split(head[:HEAD_ROWS], separator), options)
@@ -53,11 +71,15 @@ def read_delimited(
             best = header, separator
             if header.is_certain:
                 break
-    if best is None:
-        raise no_header(notes)
-    header, separator = best
-    below = chain([head[header.data_position :]], batches)
-    return header, _rows(below, header, separator, progress, notes), separator
+    return best
+
+
+def _unquoted(text: str) -> str:
+    return _QUOTED_LINE.sub(lambda line: line[1].replace('""', '"'), text)
+
+
+def _lines(text: str) -> list[str]:
+    return text.removesuffix("\n").split("\n")
 
 
 def _decode(chunks: Iterator[bytes], options: LogOptions, notes: Notes) -> Iterator[str]:
@@ -92,21 +114,26 @@ def _known_words(text: str) -> int:
     return sum(word in text.lower() for word in (*TRANSLATIONS, "°c", "℃"))
 
 
-def _lines(texts: Iterator[str], notes: Notes) -> Iterator[list[str]]:
-    """Batches of lines. The very last is what follows the last line end: often nothing."""
+def _whole_lines(texts: Iterator[str], notes: Notes) -> Iterator[str]:
+    """Pieces that end with a line end, and last what follows the last one: often nothing."""
     rest, count = "", 0
     for text in texts:
-        lines = (rest + text).split("\n")
-        if max(map(len, lines)) > MAX_LINE_CHARACTERS:
-            line = count + 1 + lines.index(max(lines, key=len))
-            raise notes.error(f"longer than the limit of {MAX_LINE_CHARACTERS:,} characters", line)
-        if any(mark in rest or mark in text for mark in _STRAY_MARKS):
-            lines[:-1] = [re.sub(f"[{_STRAY_MARKS}]", "", line) for line in lines[:-1]]
-        rest = lines.pop()
-        count += len(lines)
-        if lines:
-            yield lines
-    yield [rest.strip(_STRAY_MARKS)]
+        text, start = rest + text, 0
+        while len(text) - start > MAX_LINE_CHARACTERS:
+            line_end = text.rfind("\n", start, start + MAX_LINE_CHARACTERS + 1)
+            if line_end < 0:
+                line = count + 1 + text.count("\n", 0, start)
+                limit = f"{MAX_LINE_CHARACTERS:,} characters"
+                raise notes.error(f"longer than the limit of {limit}", line)
+            start = line_end + 1
+        end = text.rfind("\n") + 1
+        text, rest = text[:end], text[end:]
+        if any(mark in text for mark in _STRAY_MARKS):
+            text = re.sub(f"[{_STRAY_MARKS}]", "", text)
+        count += text.count("\n")
+        if text:
+            yield text
+    yield rest.strip(_STRAY_MARKS)
 
 
 def _split(lines: Sequence[str], separator: str) -> list[Row]:
@@ -147,31 +174,50 @@ def _split_quoted(record: str, separator: str) -> Row:
 
 
 def _rows(
-    batches: Iterator[list[str]],
+    texts: Iterator[str],
     header: Header,
     separator: str,
     progress: Callable[[], float],
     notes: Notes,
 ) -> Iterator[Rows]:
-    line = header.data_position + 1
-    held: list[str] = []
-    for lines in batches:
-        held += lines
+    line, width, text = header.data_position + 1, len(header.headings), ""
+    for more in texts:
+        text += more
+        if len(text) < _BATCH_CHARACTERS:
+            continue
         # The newest lines wait, so that the file's last line has others to compare with, and so
         # that no quoted cell is parted.
-        count = len(held) - _LINES_TO_PROVE_A_CUT - 1
-        if count > 0 and "".join(held[:count]).count('"') % 2:
-            quotes = (index for index in range(count, 0, -1) if held[index - 1].count('"') % 2)
-            opening = next(quotes) - 1
-            count = opening if count - opening < _LINES_IN_A_CELL else count
-        if count > _LINES_TO_PROVE_A_CUT:
-            yield Rows(range(line, line + count), _split(held[:count], separator), progress())
-            line, held = line + count, held[count:]
+        ready, *newest = text.rsplit("\n", _LINES_TO_PROVE_A_CUT + 2)
+        if len(newest) < _LINES_TO_PROVE_A_CUT + 2:
+            continue
+        if ready.count('"') % 2:
+            opening = ready.rfind("\n", 0, _last_open_quote(ready))
+            ready = ready[:opening] if opening > 0 else ready
+        batch = _cells(ready + "\n", separator, width)
+        yield Rows(range(line, line + len(batch)), batch, progress())
+        line, text = line + len(batch), text[len(ready) + 1 :]
+    held = text.split("\n")
     cells = _split(held, separator)
     if held and held[-1].strip() and _is_cut_off(cells, header):
         cells.pop()
         notes.say(f"the last line ({line + len(cells)}) is cut off, and was skipped")
     yield Rows(range(line, line + len(cells)), cells, 1.0)
+
+
+def _last_open_quote(text: str) -> int:
+    """Where the last line with an odd count of quotes ends, if a cell can be so long; else 0."""
+    end = len(text)
+    for line in reversed(text.rsplit("\n", _LINES_IN_A_CELL)[1:]):
+        if line.count('"') % 2:
+            return end
+        end -= len(line) + 1
+    return 0
+
+
+def _cells(text: str, separator: str, width: int) -> Sequence[Row]:
+    is_simple = separator.strip(" ") and " -> " not in text
+    grid = TextGrid.of(text, separator, width) if is_simple else None
+    return grid or _split(_lines(text), separator)
 
 
 def _is_cut_off(rows: list[Row], header: Header) -> bool:

@@ -28,7 +28,8 @@ def open_raw(path: Path, options: LogOptions, notes: Notes, files: ExitStack) ->
     try:
         file = files.enter_context(path.open("rb"))
         file_bytes = os.fstat(file.fileno()).st_size
-        chunks = _chunks(_unpacked(file), notes)
+        stream = _unpacked(file)
+        chunks = _chunks(stream, notes)
     except OSError as error:
         raise notes.error(f"cannot read the log: {error.strerror}") from None
     head = next(chunks, b"")
@@ -37,13 +38,20 @@ def open_raw(path: Path, options: LogOptions, notes: Notes, files: ExitStack) ->
         from bmsd.logs.formats.matlab import read_matlab
 
         return read_matlab(_whole(chunks, "a MATLAB file", notes), options, notes)
-    if head.startswith((b"PAR1", b"SQLite format", b"\x89HDF")):
-        raise notes.error("Parquet, SQLite and HDF5 files are not read; export the table as CSV")
-    if head.startswith(_WORKBOOK_MARKS):
+    if head.startswith((b"SQLite format", b"\x89HDF")):
+        raise notes.error("SQLite and HDF5 files are not read; export the table as CSV")
+    separator = ""
+    if head.startswith(b"PAR1"):
+        from bmsd.logs.formats.parquet import read_parquet
+
+        # Its index is at the end.
+        can_seek = stream is file and file.seekable()
+        whole = file if can_seek else io.BytesIO(_whole(chunks, "a packed Parquet file", notes))
+        header, rows = read_parquet(whole, notes)
+    elif head.startswith(_WORKBOOK_MARKS):
         from bmsd.logs.formats.workbook import read_workbook
 
         header, rows = read_workbook(_whole(chunks, "a workbook", notes), options, notes)
-        separator = ""
     else:
         header, rows, separator = read_delimited(
             chunks,

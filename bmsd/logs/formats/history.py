@@ -1,130 +1,107 @@
-"""A history export of Home Assistant or InfluxDB: one row for each change of one entity."""
+"""Tables with a row for each reading of one entity: Home Assistant, InfluxDB, Grafana."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterator
-from datetime import timedelta
 from itertools import chain
 
 import numpy as np
 
-from bmsd.logs.blocks import RawLog, build_block
+from bmsd.logs.blocks import RawLog
 from bmsd.logs.columns.clock import Clock
 from bmsd.logs.columns.header import Header
 from bmsd.logs.columns.headings import Heading, read_heading
 from bmsd.logs.columns.layout import choose_columns
-from bmsd.logs.columns.numerals import to_floats
-from bmsd.logs.columns.table import Rows, choose_decimal_mark
+from bmsd.logs.columns.numerals import to_floats, written_unit
+from bmsd.logs.columns.rows import Rows
+from bmsd.logs.columns.table import choose_decimal_mark, is_text_time
 from bmsd.logs.log import Floats
+from bmsd.logs.mending.series import MAX_SERIES_ROWS, SERIES_ROLES, join_series
 from bmsd.logs.notes import Notes, quoted
 from bmsd.logs.options import LogOptions
 
-MAX_HISTORY_ROWS = 5_000_000
-_SAME_READING_S = 0.25
-"""Entities of one device change a few milliseconds apart."""
-_FILL_STEP_S = 60.0
-_LONGEST_HOLD_S = 3700.0
-"""Just over an hour, the step of the long-term statistics that older history is made of."""
+_UNIT_HEADINGS = ("unit", "units", "unitofmeasurement")
+_DOMAIN = re.compile(r"^(?:sensor|number|input_number)\.")
+_FIRST_WORD = re.compile(r"[^\W_]+[_ ./:-]+(?=[^\W_])")
 
 
 def read_history(
     header: Header, rows: Iterator[Rows], options: LogOptions, notes: Notes, commas_likely: bool
 ) -> RawLog:
-    """Every value holds until it changes, and not at all while it is `unavailable`."""
-    changes, clock = _collect(header, rows, options, notes, commas_likely)
-    entities = list(changes)
-    headings = [read_heading("last_changed")._replace(role="time"), *_headings(entities)]
+    first = next(rows, None)
+    if first is None:
+        raise notes.error("no rows of data below the header")
+    entities = _Entities(header, first, options, notes, commas_likely)
+    for chunk in chain([first], rows):
+        entities.add(chunk)
+    time_heading = header.headings[entities.time_column]._replace(role="time")
+    if not entities.readings:
+        raise notes.error(f"no row has a readable date in {quoted(time_heading.text)}")
+    headings = [time_heading, *_headings(entities.units)]
     layout = choose_columns(
         headings, options.model_copy(update={"time_column": None}), notes, noun="entity"
     )
-    measured = layout.columns["current"] + layout.columns.get("outflow", [])
-    measured += layout.columns.get("voltage") or layout.columns["cell"]
-    all_changes = np.concatenate([changes[entities[index - 1]] for index in measured])
-    all_changes = all_changes[np.argsort(all_changes[:, 0], kind="stable")]
-    read_s = _reading_times(all_changes[:, 0])
-
-    # A sample closes the time for which a reading held: its current has flowed until then.
-    hold_s = np.diff(read_s)
-    silent = hold_s > _LONGEST_HOLD_S
-    pieces = np.where(silent, 1, np.ceil(hold_s / _FILL_STEP_S)).astype(np.int64)
-    if pieces.sum() > MAX_HISTORY_ROWS:
-        raise notes.error(f"spans over {MAX_HISTORY_ROWS:,} samples; export a shorter period")
-    held = np.repeat(np.arange(len(pieces)), pieces)
-    piece = np.arange(len(held)) - np.repeat(np.cumsum(pieces) - pieces, pieces) + 1
-    time_s = np.append(read_s[0], read_s[held] + hold_s[held] * piece / pieces[held])
-    after_silence = np.append(False, silent[held])
-    reading_s = read_s[np.append(0, held) + after_silence]
-
-    def column(role: str, index: int) -> Floats:
-        if role == "time":
-            return np.asarray(time_s - read_s[0])
-        own = changes[entities[index - 1]]
-        latest = np.searchsorted(own[:, 0], reading_s, side="right") - 1
-        return np.where(latest >= 0, own[latest, 1], np.nan)
-
-    lines = all_changes[np.searchsorted(all_changes[:, 0], reading_s, side="right") - 1, 2]
-    block = build_block(layout, column, lines)
-    known = np.isfinite(np.sum([column("", index) for index in measured], axis=0))
-    block["gap"] = after_silence | np.append(False, ~known[:-1] & (np.cumsum(known)[:-1] > 0))
-    notes.say("a history: each value holds until it changes, and the log ends at the last change")
-    first = clock.start()
-    start = first and first + timedelta(seconds=read_s[0])
-    return RawLog(layout, iter([block]), lambda: start, time_in_seconds=True)
+    read = [index for role in SERIES_ROLES for index in layout.columns.get(role, [])]
+    series = {index: np.concatenate(entities.readings[headings[index].text]) for index in read}
+    clock = entities.clock
+    raw = RawLog(layout, iter([]), clock.start if clock else lambda: None, clock is not None)
+    return join_series(raw, series, options, notes, on_change="lastchanged" in header.names)
 
 
-def _collect(
-    header: Header, chunks: Iterator[Rows], options: LogOptions, notes: Notes, commas_likely: bool
-) -> tuple[dict[str, Floats], Clock]:
-    """Each entity's changes in order of time, as rows of time, value and line."""
-    entity, state, changed = header.history_columns or []
-    first = next(chunks, None)
-    if first is None:
-        raise notes.error("no rows of data below the header")
-    clock = Clock(options, notes, [row[changed] for row in first.cells[:50]])
-    mark = choose_decimal_mark((row[state] for row in first.cells), options, notes, commas_likely)
-    found: dict[str, list[Floats]] = defaultdict(list)
-    for rows in chain([first], chunks):
-        if rows.lines[-1] > MAX_HISTORY_ROWS:
-            raise notes.error(
-                f"over {MAX_HISTORY_ROWS:,} rows, the limit for a history; export a shorter period"
+class _Entities:
+    """Collects each entity's readings, as rows of time, value and line."""
+
+    def __init__(
+        self, header: Header, first: Rows, options: LogOptions, notes: Notes, commas_likely: bool
+    ) -> None:
+        self._name_column, self._value_column, self.time_column = header.history_columns or []
+        self._unit_columns = [i for i, name in enumerate(header.names) if name in _UNIT_HEADINGS]
+        self._notes = notes
+        stamps = first.column(self.time_column)[:50]
+        self.clock = Clock(options, notes, stamps) if is_text_time(stamps) else None
+        values = first.column(self._value_column)
+        self._mark = choose_decimal_mark(values, options, notes, commas_likely)
+        self.readings: dict[str, list[Floats]] = defaultdict(list)
+        self.units: dict[str, str | None] = {}
+
+    def add(self, rows: Rows) -> None:
+        if rows.lines[-1] > MAX_SERIES_ROWS:
+            raise self._notes.error(
+                f"over {MAX_SERIES_ROWS:,} rows, the limit for a history; export a shorter period"
             )
-        time_s = clock.seconds([row[changed] for row in rows.cells], rows.lines)
-        values = to_floats([row[state] for row in rows.cells], mark, None)
-        table = np.column_stack([time_s, values, rows.lines])
-        dated = np.isfinite(time_s)
-        notes.count("rows skipped for an unreadable time", table[~dated, 2].astype(int).tolist())
+        if self.clock:
+            time = self.clock.seconds(rows.column(self.time_column), rows.lines)
+        else:
+            time = rows.numbers(self.time_column, self._mark, None)
+        lines, dated = np.array(rows.lines), np.abs(time) < 1e20
+        self._notes.count("rows skipped for an unreadable time", lines[~dated].tolist())
+        names, cells = rows.column(self._name_column), rows.column(self._value_column)
         members = defaultdict(list)
         for index in np.flatnonzero(dated).tolist():
-            members[str(rows.cells[index][entity]).strip()].append(index)
+            members[str(names[index]).strip()].append(index)
         for name, indices in members.items():
-            found[name].append(table[indices])
-    if not found:
-        raise notes.error(f"no row has a readable date in {quoted(header.headings[changed].text)}")
-    tables = {name: np.concatenate(parts) for name, parts in found.items()}
-    return {
-        name: rows[np.argsort(rows[:, 0], kind="stable")] for name, rows in tables.items()
-    }, clock
+            own = [cells[index] for index in indices]
+            if not self.units.get(name):
+                stated = [f"1 {rows.cells[indices[-1]][column]}" for column in self._unit_columns]
+                units = map(written_unit, [*own[:3], own[-1], *stated])
+                self.units[name] = next(filter(None, units), None)
+            values = to_floats(own, self._mark, self.units[name])
+            self.readings[name].append(np.column_stack([time[indices], values, lines[indices]]))
 
 
-def _headings(entities: list[str]) -> list[Heading]:
+def _headings(units: dict[str, str | None]) -> list[Heading]:
     """Entities as headings, without their domain and the device's name that they share."""
-    words = [entity[:200].rpartition(".")[2].split("_") for entity in entities]
-    while len(words) > 1 and all(len(own) > 1 and own[0] == words[0][0] for own in words):
-        words = [own[1:] for own in words]
-    measures = ("current", "power", "voltage", "temperature", "cell")
-    headings = [read_heading("_".join(own)) for own in words]
+    names = [_DOMAIN.sub("", entity[:200]) for entity in units]
+    while len(names) > 1 and (shared := _FIRST_WORD.match(names[0])):
+        if not all(name.startswith(shared[0]) for name in names):
+            break
+        names = [name[shared.end() :] for name in names]
+    measures = ("current", "power", "voltage", "temperature", "cell", "bms_soc")
+    headings = [
+        read_heading(f"{name} [{unit}]" if unit else name)
+        for name, unit in zip(names, units.values(), strict=True)
+    ]
     return [
         heading._replace(text=entity, role=heading.role if heading.role in measures else "")
-        for heading, entity in zip(headings, entities, strict=True)
+        for heading, entity in zip(headings, units, strict=True)
     ]
-
-
-def _reading_times(change_s: Floats) -> Floats:
-    """When each burst of changes ends; a steady stream is cut into bursts of that length."""
-    ends: list[float] = []
-    began_s = -np.inf
-    for time_s in change_s.tolist():
-        if time_s - began_s >= _SAME_READING_S:
-            began_s = time_s
-            ends.append(time_s)
-        ends[-1] = time_s
-    return np.array(ends)

@@ -8,7 +8,7 @@ from typing import Any
 
 from bmsd.logs.columns.header import Header, Row
 from bmsd.logs.columns.layout import read_headings
-from bmsd.logs.columns.table import Rows
+from bmsd.logs.columns.rows import Rows
 from bmsd.logs.notes import Notes
 
 _MOST_KEYS = 500

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from python_calamine import CalamineError, CalamineWorkbook
 
 from bmsd.logs.columns.header import Header, Row, find_header, no_header
-from bmsd.logs.columns.table import Rows
+from bmsd.logs.columns.rows import Rows
 from bmsd.logs.notes import Notes, quoted
 from bmsd.logs.options import LogOptions
 from bmsd.settings import suggest

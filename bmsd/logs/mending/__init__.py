@@ -1,0 +1,1 @@
+"""The stages that make a table's numbers into samples, each over a stream of blocks."""
