@@ -56,7 +56,7 @@ def command(
         Path | None, Option(metavar="FILE", help="From `bmsd train`, for narx and ensemble.")
     ] = None,
     capacity_method: Annotated[
-        str | None, Option(metavar="end-of-charge|kalman", help="Estimate the capacity this way.")
+        str | None, Option(metavar="NAME", help="end-of-charge, closed-loop or kalman.")
     ] = None,
     decode: Annotated[
         Path | None,

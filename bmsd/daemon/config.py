@@ -69,7 +69,7 @@ class EstimatorSettings(Settings):
     tuning_file: LocalPath | None = None
     """Settings from `bmsd tune`. The filter's keys in this table override them."""
     capacity_method: Name | None = None
-    """`end-of-charge` or `kalman`: publish that estimate of capacity in place of the filter's."""
+    """`end-of-charge`, `closed-loop` or `kalman`: publish that estimate of capacity."""
 
     def create(
         self, filter_keys: Mapping[str, Any], battery: BatterySettings, file: Path | None = None

@@ -183,7 +183,10 @@ def _numbers(saved: Mapping[str, Any]) -> dict[str, float]:
     return numbers
 
 
+CLOSED_LOOP = "closed-loop"
+"""`end-of-charge`, whose estimate also sets the filter's capacity and resistance (equation 8)."""
 CAPACITY_METHODS: dict[str, Callable[[Cell], CapacityEstimator]] = {
     "end-of-charge": EndOfChargeCapacity,
     "kalman": KalmanCapacity,
+    CLOSED_LOOP: EndOfChargeCapacity,
 }

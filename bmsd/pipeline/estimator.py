@@ -10,9 +10,12 @@ import numpy as np
 
 from bmsd.cell.battery import Battery
 from bmsd.cell.interface import Array, Drive
+from bmsd.errors import UserError
 from bmsd.estimate import Estimate
 from bmsd.filters.interface import CONVERGED_SIGMA, GUESS_SIGMA, FilterSettings
+from bmsd.filters.kalman.settings import KalmanSettings
 from bmsd.filters.registry import DEFAULT_FILTER, find_filter
+from bmsd.health.capacity import CLOSED_LOOP
 from bmsd.health.pack import pack_soc
 from bmsd.pipeline.thermometer import CellThermometer
 from bmsd.sample import Sample
@@ -40,6 +43,13 @@ class Estimation:
     capacity_method: str | None = None
     temperature_is_ambient: bool = False
 
+    def __post_init__(self) -> None:
+        if self.capacity_method == CLOSED_LOOP and not isinstance(self.settings, KalmanSettings):
+            raise UserError(
+                f"the capacity method {CLOSED_LOOP!r} cannot feed the filter {self.filter!r}; "
+                "choose one of the papers' Kalman filters, such as 'ekf', or 'end-of-charge'"
+            )
+
     @classmethod
     def named(cls, name: str = DEFAULT_FILTER, soc0: float | None = None, **keys: Any) -> Self:
         return cls(name, validate(find_filter(name), keys), soc0)
@@ -55,6 +65,7 @@ class _KnownSoc(NamedTuple):
 class PackEstimator:
     def __init__(self, battery: Battery, estimation: Estimation) -> None:
         self._battery = battery
+        self._cell = battery.cell
         self._estimation = estimation
         self._thermometer = CellThermometer(
             battery.cell, estimation.temperature_c, estimation.temperature_is_ambient
@@ -98,6 +109,15 @@ class PackEstimator:
         else:
             self._known = known
 
+    def set_capacity(self, capacity_ah: float) -> None:
+        """Go on from the same estimate, on the model of a cell worn to this capacity."""
+        if capacity_ah == self._cell.capacity_ah:
+            return
+        self._cell, saved = self._battery.cell.worn(capacity_ah), self.save()
+        self._use_new_filter(self._batch)
+        if saved:
+            self.restore(saved)
+
     def extras(self) -> Mapping[str, Array]:
         return self.filter.extras() if self._started else {}
 
@@ -131,7 +151,7 @@ class PackEstimator:
         return False
 
     def _use_new_filter(self, batch: int) -> None:
-        self.filter = self._estimation.settings.create(self._battery.cell, batch)
+        self.filter = self._estimation.settings.create(self._cell, batch)
         self._batch = batch
         self._started = False
         self._belief = None

@@ -11,7 +11,7 @@ from bmsd.cell.interface import Array
 from bmsd.charging.settings import ChargerSettings
 from bmsd.charging.supervisor import Supervisor
 from bmsd.errors import UserError
-from bmsd.health.capacity import CAPACITY_METHODS
+from bmsd.health.capacity import CAPACITY_METHODS, CLOSED_LOOP
 from bmsd.health.energy import EnergyMeter
 from bmsd.health.report import Health, HealthAssessor
 from bmsd.pipeline.estimator import Estimation, PackEstimator
@@ -62,6 +62,7 @@ class Pipeline:
         if self._capacity:
             cell_v = clean.voltage_v / self.battery.series
             self._capacity.step(self.estimator.drive, cell_v, estimate.soc)
+            self._feed_capacity_back()
         self._latest = clean, belief
         # Protection gets the sample as it came, with whatever the screen took out.
         return Snapshot(clean, belief, self.supervisor.step(sample, estimate))
@@ -114,7 +115,12 @@ class Pipeline:
         self._counters.update({name: int(count) for name, count in saved["counters"].items()})
         if self._capacity and self.estimation.capacity_method in saved["capacity"]:
             self._capacity.restore(saved["capacity"][self.estimation.capacity_method])
+            self._feed_capacity_back()
         return saved["estimator"] is None or self.estimator.restore(saved["estimator"])
+
+    def _feed_capacity_back(self) -> None:
+        if self._capacity and self.estimation.capacity_method == CLOSED_LOOP:
+            self.estimator.set_capacity(self._capacity.capacity_ah)
 
     def _interrupt_capacity(self) -> None:
         """A jump of the SOC is no measure of capacity."""

@@ -16,6 +16,7 @@ from bmsd.lab.fit.datasets import fit_dataset
 from bmsd.pipeline.estimator import Estimation, PackEstimator
 
 SOC_SOURCES = (DEFAULT_FILTER, "ekf")
+METHODS = ("end-of-charge", "kalman")
 PAPERS_CYCLES = 18
 PAPERS_WORN_SHARE = 0.9
 QUICK_CYCLES = 30
@@ -38,7 +39,7 @@ def capacity_table(options: Options) -> Table:
     rows = []
     for number, source in enumerate(SOC_SOURCES):
         right, wrong = results[number], results[len(SOC_SOURCES) + number]
-        for method in CAPACITY_METHODS:
+        for method in METHODS:
             error, sigma = right[method]
             errors = _errors(error, wrong[method][0])
             rows.append(
@@ -55,7 +56,7 @@ def capacity_table(options: Options) -> Table:
 def follow_methods(job: Job) -> dict[str, Array]:
     """For each method, a row of errors and a row of σ, as shares of each cycle's capacity."""
     estimator = PackEstimator(Battery(job.cell), Estimation.named(job.filter))
-    methods = {name: create(job.cell) for name, create in CAPACITY_METHODS.items()}
+    methods = {name: CAPACITY_METHODS[name](job.cell) for name in METHODS}
     figures: dict[str, list[Array]] = {name: [] for name in methods}
     previous_s = job.cycles[0].samples[0].time_s
     for cycle in job.cycles:
