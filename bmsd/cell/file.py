@@ -5,6 +5,7 @@ from typing import Any
 
 import tomli_w
 
+from bmsd.cell.curve import LARGE_LFP_AH, as_large_lfp
 from bmsd.cell.names import builtin_name
 from bmsd.cell.parameters import MAX_CAPACITY_AH, Cell
 from bmsd.errors import UserError
@@ -34,6 +35,8 @@ def load_cell(name_or_path: str, capacity_ah: float | None = None) -> Cell:
     check_capacity(capacity_ah)
     if not cell.preset and SAME_CELL[0] <= capacity_ah / cell.capacity_ah <= SAME_CELL[1]:
         return cell.worn(capacity_ah)
+    if cell.name == "lfp" and cell.capacity_ah < LARGE_LFP_AH <= capacity_ah:
+        cell = as_large_lfp(cell)
     if not cell.preset:
         # A cell of another size is another product: trust the fit no more than a preset.
         noise = find_cell(cell.chemistry).noise

@@ -1,8 +1,8 @@
 """What the pipeline asks of every filter."""
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from bmsd.cell.interface import Array, Drive
 from bmsd.cell.parameters import Cell
@@ -64,6 +64,30 @@ class Filter(Protocol):
 
     def restore(self, saved: Mapping[str, Any]) -> None:
         """Stands in for `start`. Raises ValueError, KeyError or TypeError if `saved` is unfit."""
+
+
+class Track(NamedTuple):
+    """A value for each sample."""
+
+    soc: Array
+    soc_sigma: Array
+    predicted_voltage_v: Array
+
+
+class PackFilter(ABC):
+    """What a `Filter` adds whose batch is the cells of one pack, which it estimates together."""
+
+    @abstractmethod
+    def pack(self) -> tuple[float, float]:
+        """The SOC, which is 0 when one cell is empty and 1 when one is full, and its σ."""
+
+    @abstractmethod
+    def run(self, dt_s: Array, current_a: Array, temperature_c: Array, cells_v: Array) -> Track:
+        """`step` for a row of each argument. Gives `pack`, and the mean predicted voltage."""
+
+    @abstractmethod
+    def suggest_soc(self, soc: float) -> None:
+        """After `start`: a BMS's own figure, which may be far off."""
 
 
 class FilterSettings(Settings):

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from bmsd.cell.file import load_cell
 from bmsd.cell.interface import Drive
-from bmsd.filters.registry import FILTERS, find_filter
+from bmsd.filters.registry import DEFAULT_FILTER, FILTERS, find_filter
 
 every_filter = pytest.mark.parametrize("name", FILTERS)
 built_in = cache(load_cell)
@@ -145,7 +145,7 @@ def test_a_told_soc_is_taken_and_a_gap_counts_no_charge_but_widens_sigma(name):
     assert estimator.covariance[0, 0, 0] > 0.05**2
 
 
-@every_filter
+@pytest.mark.parametrize("name", [name for name in FILTERS if name != DEFAULT_FILTER])
 def test_a_cell_of_a_batch_is_estimated_as_if_alone(name):
     alone, among_others = running(name), running(name, batch=3)
     assert among_others.state[0, 0] == pytest.approx(alone.state[0, 0], abs=1e-4)

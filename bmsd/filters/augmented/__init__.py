@@ -3,13 +3,12 @@
 | File | Job |
 |---|---|
 | `filter` | The way a sample takes. Start here. |
-| `gate` | Sets wild readings aside. |
-| `window` | Counts charge on every sample, and gathers the samples for the next correction. |
-| `motion` | The augmented state, and how it moves. |
-| `evidence` | What a window says about that state. |
-| `experience` | What has been seen of the load, the model's errors and the sensor. |
-| `priors` | What is believed at a start and after a gap. |
-| `mixture` | Weighted Gaussian hypotheses: the Kalman update, merging, and their summary. |
+| `gate`, `features`, `window` | Set wild readings aside, and gather the rest for a correction. |
+| `posterior` | One correction, step by step. |
+| `states`, `priors`, `motion` | The augmented state, what is assumed of it, and how it moves. |
+| `voltage`, `landmarks` | What the voltage says about it, and the bounds at full and empty. |
+| `mixture` | Weighted Gaussian hypotheses: the Kalman update, splitting and merging. |
+| `imbalance` | How each cell differs from the median one. |
 | `storage` | Saves the parts and loads them again. |
 """
 

@@ -1,4 +1,7 @@
-"""Each sample passes the gate into the window; each full window corrects the mixture."""
+"""Samples become rows of features, and each window of rows corrects the estimate.
+
+Between corrections, SOC and voltage are linear in the row, so a block costs little a sample.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,99 +11,119 @@ import numpy as np
 
 from bmsd.cell.interface import Array, Drive
 from bmsd.cell.model import EscModel
-from bmsd.cell.noise import WINDOW_S
 from bmsd.cell.parameters import Cell
-from bmsd.filters.augmented import priors, storage
-from bmsd.filters.augmented.evidence import HISTORY_S, Evidence
-from bmsd.filters.augmented.experience import Experience
+from bmsd.filters.augmented import storage
+from bmsd.filters.augmented.features import CURRENT_A, TIME_S, TRAVEL, Features
 from bmsd.filters.augmented.gate import Gate
-from bmsd.filters.augmented.mixture import Mixture
-from bmsd.filters.augmented.motion import GAIN, HYSTERESIS, MODEL, OFFSET, OHMIC, SOC, Motion
-from bmsd.filters.augmented.window import Span, Window
+from bmsd.filters.augmented.imbalance import EXTRA_GAIN, EXTRA_RESISTANCE
+from bmsd.filters.augmented.posterior import Posterior
+from bmsd.filters.augmented.priors import Sensors
+from bmsd.filters.augmented.states import (
+    ASYMMETRY,
+    GAIN,
+    OFFSET,
+    OHMIC,
+    PUBLISHED_NAMES,
+    SOC,
+)
+from bmsd.filters.augmented.window import SHORTEST_WINDOW_S, Windows
+from bmsd.filters.interface import PackFilter, Track
 
-SAVED_VERSION = 1
-MOST_SAVED_HYPOTHESES = 1000
-CORRECTIONS_A_MERGE = 2
-UNGATED_S = 15.0
-"""After a start or a gap, too little is known for a reading to be called wild."""
-LOST_SIGMAS, LOST_CORRECTIONS = 5.0, 3
-"""If no hypothesis comes this near the voltage, this often in a row, all SOCs are tried again."""
-SETTLED_S, SETTLED_SIGMA = 300.0, 0.05
-"""After this long, and with no more than this σ, corrections are shown gradually."""
-RELEASE_S, FASTEST_SOC_PER_S = 120.0, 0.01 / 60
+JUMP_V, JUMP_SHARE = 0.025, 0.5
+"""A voltage that misses its forecast by this, and this share of its change, ends a window."""
+SETTLED_SIGMA, MOST_WITHHELD_SOC, RELEASE_SOC_PER_S = 0.05, 0.03, 0.01 / 60
+"""Once settled, a correction is shown at this rate, so that the figure does not jump."""
 RESISTANCE_AT = (0.5, 25.0, 1.0)
 """The SOC, temperature and pulse length of the published resistance, so that it shows ageing."""
 
 
 @dataclass
-class _Course:
-    """What the filter remembers beside the mixture. The arrays hold one value for each cell."""
+class Shown:
+    """Of the median cell."""
 
-    lost_in_a_row: Array
-    withheld_soc: Array
-    """How far the SOC that is shown lay above the best estimate, as the window opened."""
-    watched_s: float = 0.0
-    """Since the last start or gap."""
-    corrections: int = 0
+    soc: float
+    sigma: float
+    predicted_v: float
+    withheld_soc: float = 0.0
+    gap_s: float = 0.0
+    """Unwatched since the last sample. Only the next one says what may have flowed."""
 
 
-class AugmentedFilter:
-    def __init__(self, cell: Cell, batch: int, sensors: priors.Sensors) -> None:
-        self._cell, self._cells, self._sensors = cell, batch, sensors
-        self._model = EscModel(cell)
-        self._motion, self._evidence = Motion(self._model), Evidence(self._model)
-        self._model_ohm = float(self._model.resistance_ohm(*RESISTANCE_AT))
-        self.state_names = self._motion.state_names
+class AugmentedFilter(PackFilter):
+    state_names = PUBLISHED_NAMES
+
+    def __init__(self, cell: Cell, batch: int, sensors: Sensors) -> None:
+        self._cell, self._features = cell, Features(cell)
+        self._cells_v = self._features.columns.cells_v
+        self._model_ohm = float(EscModel(cell).resistance_ohm(*RESISTANCE_AT))
+        self._history = self._features.blank(batch)
+        self._gate = Gate(0.0, np.zeros(batch))
+        self._windows = Windows.begin(self._history.row, self._features.kept(0.0))
+        self.posterior = Posterior(cell, self._features, batch, sensors)
+        self._show()
 
     @property
     def state(self) -> Array:
-        state = self._centre.copy()
-        state[:, MODEL] = self._window.state
-        state[:, SOC] = np.minimum(np.maximum(self._shown_soc(), 0.0), 1.0)
+        state = self._state.copy()
+        socs = self._shown.soc + self.posterior.imbalance.leads(self._shown.soc)[0]
+        state[:, SOC] = np.minimum(np.maximum(socs, 0.0), 1.0)
         return state
 
     @property
     def covariance(self) -> Array:
-        return self._spread
+        return self._covariance
 
     @property
     def predicted_voltage_v(self) -> Array:
-        return self._gate.predicted_v
+        cells_v = self.posterior.forecast.row[self._cells_v]
+        return cells_v + (self._shown.predicted_v - sum(cells_v.tolist()) / len(cells_v))
+
+    def pack(self) -> tuple[float, float]:
+        empty, span = self._pack_range
+        soc = min(max((self._shown.soc - empty) / span, 0.0), 1.0)
+        return soc, min(self._shown.sigma / span, 0.5)
 
     def start(self, drive: Drive, voltage_v: Array, soc_guess: float | None) -> None:
-        size = len(self.state_names)
-        self._mixture = priors.at_start(self._cell, self._sensors, size, self._cells, soc_guess)
-        self._gate = Gate.open(voltage_v.copy())
-        self._course = _Course(np.zeros(self._cells), np.zeros(self._cells))
-        self._experience = Experience.none(self._cells)
-        self._begin_afresh(drive.current_a)
+        self.posterior.start(drive, voltage_v, soc_guess)
+        self._show()
         self.step(drive, voltage_v)
 
+    def suggest_soc(self, soc: float) -> None:
+        self.posterior.suggest_soc(soc)
+        self._show()
+
     def step(self, drive: Drive, voltage_v: Array) -> None:
-        window, watched_s = self._window, self._course.watched_s
-        if watched_s >= UNGATED_S:
-            self._gate.admit(window, self._model, drive, voltage_v)
-        else:
-            self._gate.admit_unchecked(window, self._model, drive, voltage_v)
-        self._experience.watch_zero(drive, self._cell.capacity_ah)
-        # Windows start short and double. The slack keeps clock jitter from adding a sample.
-        if window.duration_s >= 0.95 * min(watched_s, WINDOW_S):
-            self._correct()
+        dt_s, current_a, temperature_c = np.array(drive, dtype=float)[:, None]
+        self.run(dt_s, current_a, temperature_c, voltage_v[None])
+
+    def run(self, dt_s: Array, current_a: Array, temperature_c: Array, cells_v: Array) -> Track:
+        if self._shown.gap_s or not self._gate.voltage_v.any():
+            self._resume(current_a.item(0), cells_v[0])
+        soc_per_a = dt_s * self._features.soc_per_as
+        current_a, cells_v = self._gate.admit(soc_per_a, current_a, cells_v, self._model_ohm)
+        rows = self._features.rows(self._history, dt_s, current_a, temperature_c, cells_v)
+        track, first = np.empty((3, len(rows))), 0
+        while first < len(rows):
+            first += self._follow(rows[first:], track[:, first:])
+        return Track(np.clip(track[0], 0.0, 1.0), np.minimum(track[1], 0.5), track[2])
 
     def skip(self, duration_s: float) -> None:
-        self._course.withheld_soc = self._shown_soc() - self._window.state[:, SOC]
-        self._predict()
-        self._mixture = priors.after_gap(self._mixture, self._motion, duration_s)
-        self._begin_afresh(self._window.last_current_a)
+        row, features = self._catch_up(), self._features
+        unseen = 1 - features.kept(duration_s) * (1 - self._windows.unseen_at(row, features))
+        self._windows = Windows.begin(row, unseen)
+        features.skip(self._history, duration_s)
+        self.posterior.skip(row, duration_s)
+        self._shown.gap_s += duration_s
+        self._approach(row, max(self._shown.sigma, self.posterior.forecast.sigma))
 
     def set_soc(self, soc: Array, sigma: float) -> None:
-        self._course.withheld_soc = np.zeros(self._cells)
-        self._predict()
-        self._mixture = priors.told(self._mixture, self._cell, soc, sigma)
-        self._begin_afresh(self._window.last_current_a)
+        row = self._catch_up()
+        self._windows = Windows.begin(row, self._windows.unseen_at(row, self._features))
+        self.posterior.set_soc(row, soc, sigma)
+        self._show()
 
     def extras(self) -> Mapping[str, Array]:
-        mean, sigma = self._centre.T, np.sqrt(self._spread.diagonal(axis1=1, axis2=2).T)
+        mean, sigma = self._state.T, np.sqrt(self._covariance.diagonal(axis1=1, axis2=2).T)
         capacity_ah = self._cell.capacity_ah / (1 + mean[GAIN])
         return {
             "capacity_ah": capacity_ah,
@@ -110,117 +133,97 @@ class AugmentedFilter:
             "resistance_factor": 1 + mean[OHMIC],
             "current_offset_a": mean[OFFSET],
             "current_offset_sigma_a": sigma[OFFSET],
-            "outliers": self._gate.outliers,
+            "gain_asymmetry": mean[ASYMMETRY],
+            "gain_asymmetry_sigma": sigma[ASYMMETRY],
+            "outliers": np.full(len(self._state), float(self._gate.outliers)),
         }
 
     def save(self) -> dict[str, Any]:
-        return {
-            "version": SAVED_VERSION,
-            "hypotheses": self._mixture.weight.shape[1],
-            "mixture": storage.dump(self._mixture),
-            "window": storage.dump(self._window),
-            "gate": storage.dump(self._gate),
-            "course": storage.dump(self._course),
-            "experience": storage.dump(self._experience),
-        }
+        own = {name: storage.dump(getattr(self, f"_{name}")) for name in _SAVED_PARTS}
+        return {"version": storage.VERSION, **own, **self.posterior.save()}
 
     def restore(self, saved: Mapping[str, Any]) -> None:
-        if (
-            saved["version"] != SAVED_VERSION
-            or not 0 < saved["hypotheses"] <= MOST_SAVED_HYPOTHESES
-        ):
-            raise ValueError("the state is not one that this version of the filter saved")
-        rows, size = (self._cells, saved["hypotheses"]), len(self.state_names)
-        blank = Mixture(np.zeros(rows), np.zeros((*rows, size)), np.zeros((*rows, size, size)))
-        each_cell = np.zeros(self._cells)
-        self._mixture = storage.load(blank, saved["mixture"])
-        self._mixture.check()
-        empty = Window.open(blank.mean[:, 0, MODEL], each_cell, 0.0, 0.0)
-        self._window = storage.load(empty, saved["window"])
-        self._gate = storage.load(Gate.open(each_cell), saved["gate"])
-        self._course = storage.load(_Course(each_cell, each_cell), saved["course"])
-        self._experience = storage.load(Experience.none(self._cells), saved["experience"])
-        if min(self._window.duration_s, self._window.travel_as, self._course.watched_s) < 0:
-            raise ValueError("a duration or a distance is negative")
-        self._summarise(self._mixture.centre())
+        self.posterior.restore(saved)
+        self._show()
+        if saved["version"] == storage.VERSION:
+            for name in _SAVED_PARTS:
+                setattr(self, f"_{name}", storage.load(getattr(self, f"_{name}"), saved[name]))
+            if min(self._shown.sigma, self._shown.gap_s, self._windows.samples) < 0:
+                raise ValueError("a duration or a spread is negative")
+            self._publish()
 
-    def _predict(self) -> None:
-        self._motion.predict(self._mixture, self._window, self._experience.error_boost)
-
-    def _learn(self, span: Span) -> Array:
-        """Take all that the window says. Returns each cell's least innovation, in σ²."""
-        mixture, window, watched_s = self._mixture, self._window, self._course.watched_s
-        evidence, experience, capacity_ah = self._evidence, self._experience, self._cell.capacity_ah
-        self._predict()
-        reading = evidence.mean_voltage(mixture, window, span, self._gate.jitter_v, experience)
-        variance, surprise = mixture.correct(
-            reading.jacobian, reading.innovation_v, reading.noise_variance
+    def _follow(self, rows: Array, track: Array) -> int:
+        """Takes rows up to the next correction, and returns how many."""
+        windows, shown, forecast = self._windows, self._shown, self.posterior.forecast
+        due_s, due_travel = windows.due_at()
+        due = int(
+            min(rows[:, TIME_S].searchsorted(due_s), rows[:, TRAVEL].searchsorted(due_travel))
         )
-        least_surprise = mixture.least(surprise)
-        c_rate = window.travel_as / max(window.duration_s, 1e-9) / capacity_ah
-        reward = experience.reward(c_rate)
-        experience.note_surprise(mixture, surprise, window.duration_s)
-        mixture.weigh_innovations(variance, surprise, reward)
-        experience.weigh_zero(mixture, capacity_ah)
-        evidence.use_response(mixture, span, reading.growth)
-        if watched_s < HISTORY_S:
-            evidence.use_history(mixture, span)
-        if watched_s >= WINDOW_S:
-            evidence.use_full_charge(mixture, span)
-        self._motion.bound(mixture)
-        experience.note_errors(mixture, window.travel_as / (3600 * capacity_ah))
-        return least_surprise
+        moved = rows[: due + 1] - forecast.row
+        soc, change_v = (moved @ forecast.slopes).T
+        open_s = rows[: due + 1, TIME_S] - windows.opened.item(TIME_S)
+        missed_v = np.abs(moved[:, self._cells_v] - change_v[:, None]).max(axis=1)
+        jumped = (missed_v > JUMP_V + JUMP_SHARE * np.abs(change_v)) & (open_s >= SHORTEST_WINDOW_S)
+        if jumped.any():
+            due = int(jumped.argmax())
+        count = min(due + 1, len(rows))
+        left = np.maximum(abs(shown.withheld_soc) - RELEASE_SOC_PER_S * open_s[:count], 0.0)
+        soc = soc[:count] + np.copysign(left, shown.withheld_soc) + forecast.soc
+        empty, span = self._pack_range
+        track[0, :count], track[1, :count] = (soc - empty) / span, shown.sigma / span
+        track[2, :count] = change_v[:count] + forecast.row[self._cells_v].mean()
+        shown.soc, shown.predicted_v = soc.item(-1), track.item(2, count - 1)
+        windows.sums += rows[:count].sum(axis=0)
+        windows.samples += count
+        if due < len(rows):
+            self._correct(rows[due])
+            track[:2, due] = self.pack()
+        return count
 
-    def _correct(self) -> None:
-        mixture, window, course = self._mixture, self._window, self._course
-        span = window.close()
-        surprise = self._learn(span)
-        course.watched_s += max(window.duration_s, 1.0)
-        course.corrections += 1
-        course.lost_in_a_row = (course.lost_in_a_row + 1) * (surprise > LOST_SIGMAS**2)
-        if course.lost_in_a_row.max() >= LOST_CORRECTIONS:
-            course.withheld_soc = np.zeros(self._cells)
-            self._mixture = priors.when_lost(mixture, self._cell, course.lost_in_a_row > 0)
-            self._begin_afresh(window.last_current_a)
-            return
-        if course.corrections % CORRECTIONS_A_MERGE == 0 and mixture.weight.shape[1] > 1:
-            mixture.prune()
-            if course.watched_s > WINDOW_S / 2:
-                mixture.merge_alike([SOC, HYSTERESIS, OFFSET, GAIN])
+    def _correct(self, row: Array) -> None:
+        self.posterior.correct(self._windows.close(row, self._features))
+        self._approach(row, self.posterior.forecast.sigma)
 
-        variance = self._spread[:, SOC, SOC] - course.withheld_soc**2
-        settled = (variance < SETTLED_SIGMA**2) & (course.watched_s > SETTLED_S)
-        centre, shown_soc = mixture.centre(), self._shown_soc()
-        not_yet_shown = shown_soc - window.state[:, SOC]
-        course.withheld_soc = np.where(settled, shown_soc - centre[:, SOC], not_yet_shown)
-        self._summarise(centre)
-        self._open_window(window.last_current_a)
-        # Forecasts go on from the voltage just seen, whatever state has been found to explain it.
-        gain = self._window.voltage_gain = 1 + centre[:, OHMIC]
-        model_v = self._model.measure(span.mean_state + centre[:, MODEL] - window.state, span.drive)
-        self._window.voltage_level_v = span.means_v[1] - gain * model_v
+    def _approach(self, row: Array, sigma: float) -> None:
+        shown, forecast = self._shown, self.posterior.forecast
+        soc = forecast.soc + float((row - forecast.row) @ forecast.slopes[:, 0])
+        most = MOST_WITHHELD_SOC * (shown.sigma < SETTLED_SIGMA)
+        shown.withheld_soc = min(max(shown.soc - soc, -most), most)
+        shown.soc, shown.sigma = soc + shown.withheld_soc, sigma
+        self._publish()
 
-    def _begin_afresh(self, current_a: float) -> None:
-        self._course.watched_s = 0.0
-        self._experience.surprise = np.ones(self._cells)
-        self._course.lost_in_a_row = np.zeros(self._cells)
-        self._summarise(self._mixture.centre())
-        self._open_window(current_a)
+    def _catch_up(self) -> Array:
+        if self._windows.samples:
+            self._correct(self._history.row)
+        return self._history.row
 
-    def _open_window(self, current_a: float) -> None:
-        centre = self._centre
-        # The cells share one current sensor.
-        offset_a = float(centre[:, OFFSET].mean())
-        self._window = Window.open(centre[:, MODEL], centre[:, GAIN], offset_a, current_a)
+    def _resume(self, current_a: float, cells_v: Array) -> None:
+        """The first reading after a start or a gap is no step from the one before."""
+        self.posterior.bridge(self._gate.current_a, current_a, self._shown.gap_s)
+        self._shown.gap_s = 0.0
+        self._gate.current_a, self._gate.voltage_v = current_a, cells_v.copy()
+        self._history.row[CURRENT_A], self._history.row[self._cells_v] = current_a, cells_v
+        self.posterior.forecast.row[self._cells_v] = cells_v
 
-    def _shown_soc(self) -> Array:
-        window = self._window
-        left = np.maximum(1 - window.duration_s * self._release_per_s, 0.0)
-        shown: Array = window.state[:, SOC] + self._course.withheld_soc * left
-        return shown
+    def _show(self) -> None:
+        """At once, with nothing withheld."""
+        forecast = self.posterior.forecast
+        predicted_v = float(forecast.row[self._cells_v].mean())
+        self._shown = Shown(forecast.soc, forecast.sigma, predicted_v)
+        self._publish()
 
-    def _summarise(self, centre: Array) -> None:
-        self._centre, withheld = centre, self._course.withheld_soc
-        self._release_per_s = 1 / np.maximum(RELEASE_S, np.abs(withheld) / FASTEST_SOC_PER_S)
-        self._spread = self._mixture.reported_spread(centre)
-        self._spread[:, SOC, SOC] += withheld * withheld
+    def _publish(self) -> None:
+        imbalance = self.posterior.imbalance
+        self._pack_range = imbalance.pack_range()
+        centre, spread = self.posterior.mixture.moments()
+        self._state = np.tile(centre, (len(imbalance.mean), 1))
+        self._state[:, GAIN] += (1 + centre[GAIN]) * imbalance.mean[:, EXTRA_GAIN]
+        self._state[:, OHMIC] += (1 + centre[OHMIC]) * imbalance.mean[:, EXTRA_RESISTANCE]
+        # The SOC's row is scaled to the band that is shown, which keeps its correlations.
+        variance = self._shown.sigma**2 + imbalance.leads(self.posterior.forecast.soc)[1]
+        scale = np.ones_like(self._state)
+        scale[:, SOC] = np.sqrt(np.minimum(variance, 0.25) / spread[SOC, SOC])
+        self._covariance: Array = spread * scale[:, :, None] * scale[:, None]
+
+
+_SAVED_PARTS = ("history", "gate", "windows", "shown")

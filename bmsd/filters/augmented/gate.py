@@ -4,99 +4,59 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bmsd.cell.interface import Array, Drive
-from bmsd.cell.model import EscModel
-from bmsd.filters.augmented.window import Outlook, Window
+from bmsd.cell.interface import Array
 
-LEAST_WILD_V = 0.04
-WILD_JITTERS = 8.0
-LEAST_STEP, MOST_STEP = 0.25, 4.0
-"""The cell's step in voltage may be this many times the model's: resistances differ."""
-PATIENCE, PATIENCE_S = 3, 2.0
-"""Once wild readings have outlasted both this count and this time, the change is believed."""
-JITTER_SAMPLES = 100
-START_JITTER_V = 0.003
+LEAST_RESPONSE, MOST_RESPONSE = 0.2, 20.0
+"""The voltage's step may be this many times what the model's resistance gives at 25 °C."""
+UNCONFIRMED_V, UNEXPLAINED_V = 0.03, 0.15
+STEEPEST_V_PER_SOC = 30.0
+PATIENCE_SAMPLES = 3
 
 
 @dataclass
 class Gate:
-    """The arrays hold one value for each cell."""
-
-    predicted_v: Array
-    residual_v: Array
-    """Measured less predicted, at the last sample that was believed."""
-    jitter_v: Array
-    """About the σ of what changes from one residual to the next."""
-    outliers: Array
+    current_a: float
+    voltage_v: Array
+    """(cells,): with `current_a`, the last reading that was passed on."""
     wild_in_a_row: int = 0
-    wild_s: float = 0.0
-    doubted_a: float = 0.0
-    doubted_as: float = 0.0
-    """The charge of doubted currents, which is counted after all if they prove true."""
+    outliers: int = 0
 
-    @classmethod
-    def open(cls, voltage_v: Array) -> "Gate":
-        cells = len(voltage_v)
-        return cls(voltage_v, np.zeros(cells), np.full(cells, START_JITTER_V), np.zeros(cells))
+    def admit(
+        self, soc_per_a: Array, current_a: Array, voltage_v: Array, ohm: float
+    ) -> tuple[Array, Array]:
+        """The readings, with the last good value in place of each wild one."""
+        currents_a = np.concatenate(((self.current_a,), current_a))
+        voltages_v = np.concatenate((self.voltage_v[None], voltage_v))
+        wild_a, wild_v = _wild(soc_per_a, currents_a, voltages_v, ohm)
+        suspects = (wild_a | wild_v).nonzero()[0].tolist()
+        row = 0
+        for suspect in [0, *suspects] if self.wild_in_a_row else suspects:
+            row = max(row, suspect)
+            while row < len(current_a):
+                pair = slice(row, row + 2)
+                wild_a, wild_v = _wild(soc_per_a[row], currents_a[pair], voltages_v[pair], ohm)
+                row += 1
+                if self.wild_in_a_row == PATIENCE_SAMPLES or not (wild_a[0] or wild_v[0]):
+                    self.wild_in_a_row = 0
+                    break
+                self.wild_in_a_row += 1
+                self.outliers += 1
+                if wild_a[0]:
+                    currents_a[row] = currents_a[row - 1]
+                voltages_v[row] = voltages_v[row - 1]
+        self.current_a, self.voltage_v = currents_a.item(-1), voltages_v[-1].copy()
+        return currents_a[1:], voltages_v[1:]
 
-    def admit_unchecked(
-        self, window: Window, model: EscModel, drive: Drive, measured_v: Array
-    ) -> None:
-        outlook = window.look_ahead(model, drive)
-        self.predicted_v, self.residual_v = outlook.predicted_v, measured_v - outlook.predicted_v
-        self.doubted_as = 0.0
-        window.add(outlook, measured_v)
 
-    def admit(self, window: Window, model: EscModel, drive: Drive, measured_v: Array) -> None:
-        """Add the sample to the window, with a stand-in for any part that is wild."""
-        outlook = window.look_ahead(model, drive)
-        residual_v = measured_v - outlook.predicted_v
-        surprise_v = self._surprise_v(residual_v)
-        is_suspect = max(surprise_v.tolist()) > LEAST_WILD_V
-        if is_suspect and (wild := self._wild(outlook, measured_v)).any():
-            self.wild_in_a_row += 1
-            self.wild_s += drive.dt_s
-            if self.wild_in_a_row <= PATIENCE or self.wild_s <= PATIENCE_S:
-                self.outliers = self.outliers + wild
-                self._stand_in(window, model, drive, measured_v, wild)
-                return
-        else:
-            self.wild_in_a_row, self.wild_s = 0, 0.0
-        if self.doubted_as:
-            if abs(drive.current_a - self.doubted_a) < abs(drive.current_a - window.last_current_a):
-                window.add_charge(model, self.doubted_as)
-                outlook = window.look_ahead(model, drive)
-            self.doubted_as = 0.0
-        self.predicted_v, self.residual_v = outlook.predicted_v, residual_v
-        self.jitter_v += (np.minimum(surprise_v, LEAST_WILD_V) - self.jitter_v) / JITTER_SAMPLES
-        window.add(outlook, measured_v)
-
-    def _surprise_v(self, residual_v: Array) -> Array:
-        """A reading is no surprise near the prediction, or as far off it as the last one."""
-        surprise_v: Array = np.minimum(np.abs(residual_v), np.abs(residual_v - self.residual_v))
-        return surprise_v
-
-    def _wild(self, outlook: Outlook, measured_v: Array) -> Array:
-        """1 for each cell whose voltage is out of bounds, else 0."""
-        step_v, residual_v = (
-            outlook.predicted_v - self.predicted_v,
-            measured_v - outlook.predicted_v,
-        )
-        room_v = np.sort([(LEAST_STEP - 1) * step_v, (MOST_STEP - 1) * step_v], axis=0)
-        unexplained_v = residual_v - np.clip(residual_v - self.residual_v, *room_v)
-        limit_v = LEAST_WILD_V + WILD_JITTERS * self.jitter_v
-        return (self._surprise_v(unexplained_v) > limit_v).astype(float)
-
-    def _stand_in(
-        self, window: Window, model: EscModel, drive: Drive, measured_v: Array, wild: Array
-    ) -> None:
-        outlook = window.look_ahead(model, drive._replace(current_a=window.last_current_a))
-        if wild.mean() > 0.5 and not self._wild(outlook, measured_v).any():
-            # Every voltage fits the current as it was before: the current is the wild one.
-            self.doubted_a = drive.current_a
-            self.doubted_as += (drive.current_a - window.last_current_a) * drive.dt_s
-        else:
-            outlook = window.look_ahead(model, drive)
-            measured_v = np.where(wild, outlook.predicted_v + self.residual_v, measured_v)
-        self.predicted_v = outlook.predicted_v
-        window.add(outlook, measured_v)
+def _wild(
+    soc_per_a: Array, current_a: Array, voltage_v: Array, ohm: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each step between readings: whether its current is wild, and whether a voltage is."""
+    expected_v = ohm * (current_a[1:] - current_a[:-1])
+    step_v, size_v = voltage_v[1:] - voltage_v[:-1], np.abs(expected_v)
+    followed_v = step_v.sum(axis=1) * np.sign(expected_v) / voltage_v.shape[1]
+    room_v = MOST_RESPONSE * size_v + STEEPEST_V_PER_SOC * soc_per_a * np.abs(current_a[1:])
+    return (
+        LEAST_RESPONSE * size_v - followed_v > UNCONFIRMED_V,
+        np.abs(step_v).max(axis=1) - room_v > UNEXPLAINED_V,
+    )

@@ -1,8 +1,8 @@
-"""For each cell, a weighted sum of Gaussians (Alspach and Sorenson, 1972).
+"""A weighted sum of Gaussians (Alspach and Sorenson, 1972).
 
 One Gaussian cannot say "either 40% or 80%", nor "a good sensor, or else a very bad one". A sum
-can. Hypotheses that come to agree are merged and those that the voltage refutes are dropped, so
-few remain. Every cell has the same number of rows; a row of weight 0 is padding.
+can. Hypotheses that grow wide in SOC are split, those of one kind that come to agree are merged,
+and those that the voltage refutes are dropped.
 """
 
 from dataclasses import dataclass
@@ -10,166 +10,174 @@ from dataclasses import dataclass
 import numpy as np
 
 from bmsd.cell.interface import Array
+from bmsd.filters.augmented.states import PUBLISHED, SOC
 
-NEGLIGIBLE_WEIGHT, UNLIKELY_WEIGHT = 1e-8, 1e-6
-MEDIAN_ITERATIONS = 6
-MOST_SIGMA = 0.5
-"""No quantity between 0 and 1 can be less certain."""
-SIGMA_NORM = 1.3
-"""With 2, the root mean square, the band would be sized for the rare case."""
-MERGE_COST = 0.02
-"""The most information, in nats, that merging two hypotheses may lose."""
+SPACING_SOC = 0.05
+"""Of the grid on which hypotheses are split and merged."""
+NEGLIGIBLE_WEIGHT = 1e-5
 TAIL_DEGREES = 5.0
 """Innovations are weighed as Student's t: one surprise must not decide between hypotheses."""
-EVIDENCE_SHARE = 0.8
-"""The error model is itself only roughly right, so its likelihoods are discounted."""
 SURPRISE_SIGMAS = 3.0
 """A larger innovation moves the state no further than one of this size."""
+
+_GRID = np.arange(SPACING_SOC / 2, 1, SPACING_SOC)
+# A standard normal as nine narrow ones, each as wide as half their spacing.
+_NODE_VARIANCE = 0.35**2
+NODES = np.linspace(-2.8, 2.8, 9)
+_NODE_WEIGHTS = np.exp(-0.5 * NODES**2 / (1 - _NODE_VARIANCE))
+_NODE_WEIGHTS /= _NODE_WEIGHTS.sum()
+NODES *= np.sqrt((1 - _NODE_VARIANCE) / (_NODE_WEIGHTS @ NODES**2))
+# A standard normal as points, for quantiles.
+_POINTS = np.linspace(-3, 3, 25)
+_POINT_WEIGHTS = np.exp(-0.5 * _POINTS**2) / np.exp(-0.5 * _POINTS**2).sum()
+_TWO_SIGMA_SHARE = 0.9545
 
 
 @dataclass
 class Mixture:
     weight: Array
-    """(cells, hypotheses); each cell's sum is 1."""
+    """(hypotheses,), summing to 1."""
+    kind: Array
+    """(hypotheses,): the row of the priors that each descends from."""
     mean: Array
-    """(cells, hypotheses, states), with SOC first."""
+    """(hypotheses, states)."""
     covariance: Array
-    """(cells, hypotheses, states, states)."""
+    """(hypotheses, states, states)."""
 
-    def correct(
-        self, jacobian: Array, innovation: Array, noise_variance: Array | float
-    ) -> tuple[Array, Array]:
-        """The Kalman update for one scalar. Returns its variance, and the innovation in σ²."""
-        cross = (self.covariance @ jacobian[..., None])[..., 0]
+    def nodes(self, direction: Array) -> tuple[Array, Array]:
+        """Each hypothesis as narrow ones along `direction · state`.
+
+        Returns that quantity's σ, (hypotheses,), and the state's change for one σ of it.
+        """
+        cross = np.matvec(self.covariance, direction)
+        sigma = np.sqrt(np.vecdot(direction, cross))
+        return sigma, cross / sigma[:, None]
+
+    def correct_nodes(
+        self, axis: Array, jacobian: Array, innovation: Array, noise_variance: float
+    ) -> float:
+        """A Kalman update at each node, whose results become one Gaussian again.
+
+        `axis` is from `nodes`; the rest is (hypotheses, nodes, ...). Returns the least innovation
+        of the likely nodes, in σ².
+        """
+        along = axis[:, None]
+        narrow = self.covariance - (1 - _NODE_VARIANCE) * (along.mT * along)
+        cross = jacobian @ narrow
         variance = np.vecdot(jacobian, cross) + noise_variance
         surprise = innovation * innovation / variance
+        weight = _NODE_WEIGHTS * _student(surprise) / np.sqrt(variance)
+        likelihood = weight.sum(axis=1)
+        weight /= likelihood[:, None]
+
         root = np.sqrt(variance * np.maximum(1, np.sqrt(surprise) / SURPRISE_SIGMAS))
-        # The outer product of a vector with itself keeps the covariance exactly symmetric.
-        scaled = cross / root[..., None]
-        self.mean = self.mean + scaled * (innovation / root)[..., None]
-        self.covariance = self.covariance - scaled[..., :, None] * scaled[..., None, :]
-        return variance, surprise
+        gained = cross / root[..., None]
+        moved = NODES[:, None] * along + gained * (innovation / root)[..., None]
+        shift = np.vecmat(weight, moved)
+        root_weight = np.sqrt(weight)[..., None]
+        spread, gained = (moved - shift[:, None]) * root_weight, gained * root_weight
+        self.mean = self.mean + shift
+        self.covariance = narrow + spread.mT @ spread - gained.mT @ gained
+        self.reweigh(likelihood)
+        return float(self.weight @ np.vecdot(weight, surprise))
 
-    def weigh_innovations(self, variance: Array, surprise: Array, reward: Array) -> None:
-        """Weigh by what `correct` returned. `reward` (cells,) scales that of being narrow."""
-        misfit = reward[:, None] * np.log(variance)
-        misfit += (TAIL_DEGREES + 1) * np.log1p(surprise / TAIL_DEGREES)
-        misfit -= misfit.min(axis=1, keepdims=True)
-        self.reweigh(np.exp(-0.5 * EVIDENCE_SHARE * misfit))
+    def correct(self, jacobian: Array, innovation: Array, noise_variance: float) -> Array:
+        """The Kalman update for one linear measurement. Returns the innovations, in σ²."""
+        cross = np.matvec(self.covariance, jacobian)
+        variance = np.vecdot(jacobian, cross) + noise_variance
+        root = np.sqrt(variance)
+        gained, sigmas = cross / root[:, None], innovation / root
+        self.mean = self.mean + gained * sigmas[:, None]
+        self.covariance = self.covariance - gained[:, :, None] * gained[:, None]
+        return sigmas * sigmas
 
-    def least(self, values: Array) -> Array:
-        """(cells,): the least value among the hypotheses that still count."""
-        least: Array = np.where(self.weight > UNLIKELY_WEIGHT, values, np.inf).min(axis=1)
-        return least
+    def weigh(self, surprise: Array) -> None:
+        self.reweigh(_student(surprise))
 
     def reweigh(self, likelihood: Array) -> None:
-        self._weigh(self.weight * likelihood)
+        weight = self.weight * likelihood
+        self.weight = weight / weight.sum()
 
-    def centre(self) -> Array:
-        """(cells, states): a blend whose SOC is near the median, which has the least mean error.
+    def soc_and_sigma(self) -> tuple[float, float]:
+        """The median, which has the least mean error, and half the band that holds 95%."""
+        sigma = np.sqrt(self.covariance[:, SOC, SOC])
+        points = (self.mean[:, SOC, None] + sigma[:, None] * _POINTS).ravel()
+        weights = (self.weight[:, None] * _POINT_WEIGHTS).ravel()
+        soc = _quantile(points, weights, 0.5)
+        return soc, _quantile(np.abs(points - soc), weights, _TWO_SIGMA_SHARE) / 2
 
-        Unlike the mean, it is not dragged away from a likely hypothesis by a far, unlikely one.
-        These are Weiszfeld's iterations on Σ weight·√(variance + distance²).
-        """
-        shares, soc, variance = self.weight, self.mean[..., 0], self.covariance[..., 0, 0]
-        for _ in range(MEDIAN_ITERATIONS if shares.shape[1] > 1 else 0):
-            distance = soc - np.vecdot(shares, soc)[:, None]
-            shares = self.weight / np.sqrt(variance + distance * distance)
-            shares /= shares.sum(axis=1, keepdims=True)
-        return _blend(shares, self.mean)
+    def moments(self, states: slice = PUBLISHED) -> tuple[Array, Array]:
+        mean = self.weight @ self.mean[:, states]
+        distance = self.mean[:, states] - mean
+        within = np.vecmat(self.weight, self.covariance[:, states, states].swapaxes(0, 1))
+        return mean, within + (distance.T * self.weight) @ distance
 
-    def spread_about(self, centre: Array) -> Array:
-        """The expected outer product of the error, if `centre` (cells, states) is reported."""
-        distance = self.mean - centre[:, None]
-        each = self.covariance + distance[..., :, None] * distance[..., None, :]
-        spread: Array = (each * self.weight[..., None, None]).sum(axis=1)
-        return spread
-
-    def reported_spread(self, centre: Array) -> Array:
-        """`spread_about`, with a σ of SOC in which far, unlikely hypotheses count for less."""
-        spread = self.spread_about(centre)
-        squares = self.covariance[..., 0, 0] + (self.mean[..., 0] - centre[:, :1]) ** 2
-        sigma = np.vecdot(self.weight, squares ** (SIGMA_NORM / 2)) ** (1 / SIGMA_NORM)
-        factor = (np.minimum(sigma, MOST_SIGMA) / np.sqrt(spread[:, 0, 0]))[:, None]
-        spread[:, 0] *= factor
-        spread[:, :, 0] *= factor
-        return spread
-
-    def collapsed(self) -> "Mixture":
-        """One Gaussian for each cell, with the same mean and covariance."""
-        centre = _blend(self.weight, self.mean)
+    def joined(self, other: "Mixture", share: float) -> "Mixture":
+        """Both sets of hypotheses, with `share` of the weight on the other's."""
         return Mixture(
-            np.ones((len(centre), 1)), centre[:, None], self.spread_about(centre)[:, None]
+            np.concatenate([self.weight * (1 - share), other.weight * share]),
+            np.concatenate([self.kind, other.kind]),
+            np.concatenate([self.mean, other.mean]),
+            np.concatenate([self.covariance, other.covariance]),
         )
 
-    def joined(self, other: "Mixture", share: Array) -> "Mixture":
-        """Both sets of hypotheses, with `share` (cells,) of the weight on the other's."""
-        weights = self.weight * (1 - share[:, None]), other.weight * share[:, None]
-        return Mixture(
-            np.concatenate(weights, axis=1),
-            np.concatenate([self.mean, other.mean], axis=1),
-            np.concatenate([self.covariance, other.covariance], axis=1),
-        )
+    def subset(self, rows: np.ndarray) -> "Mixture":
+        return Mixture(self.weight[rows], self.kind[rows], self.mean[rows], self.covariance[rows])
 
-    def merge_alike(self, telling: list[int]) -> None:
-        """Merge pairs that differ little in the `telling` states (Runnalls, 2007)."""
-        cost = self._merge_costs(telling)
-        rows = np.arange(cost.shape[1])
-        partner = cost.argmin(axis=2)
-        mutual = (np.take_along_axis(partner, partner, axis=1) == rows) & (partner > rows)
-        cell, kept = np.nonzero(mutual & (cost.min(axis=2) < MERGE_COST))
-        if len(cell):
-            gone = partner[cell, kept]
-            pair = cell[:, None], np.column_stack([kept, gone])
-            total = self.weight[pair].sum(axis=1, keepdims=True)
-            one = Mixture(self.weight[pair] / total, self.mean[pair], self.covariance[pair])
-            one = one.collapsed()
-            self.mean[cell, kept] = one.mean[:, 0]
-            self.covariance[cell, kept] = one.covariance[:, 0]
-            self.weight[cell, kept], self.weight[cell, gone] = total[:, 0], 0.0
+    def regrouped(self) -> "Mixture":
+        """At most one hypothesis of each kind in each step of the grid, and none wider than it."""
+        mixture = self
+        if self.weight.min() < NEGLIGIBLE_WEIGHT:
+            mixture = self.subset(self.weight >= NEGLIGIBLE_WEIGHT)
+        wide = mixture.covariance[:, SOC, SOC] > SPACING_SOC**2
+        if wide.any():
+            share = float(mixture.weight @ wide)
+            narrow, split = mixture.subset(~wide), mixture.subset(wide).split()
+            narrow.weight = narrow.weight / max(1 - share, NEGLIGIBLE_WEIGHT)
+            mixture = narrow.joined(split, share)
+        steps = np.minimum(np.maximum(mixture.mean[:, SOC] // SPACING_SOC, 0), len(_GRID) - 1)
+        return mixture.merged(mixture.kind * len(_GRID) + steps)
 
-    def prune(self, most: int | None = None) -> None:
-        """Drop the hypotheses that no longer count, and any beyond the `most` likely."""
-        alive = self.weight > NEGLIGIBLE_WEIGHT
-        count = min(int(alive.sum(axis=1).max()), most or alive.shape[1])
-        if count < alive.shape[1]:
-            rows = np.arange(len(alive))[:, None], np.argsort(-self.weight, axis=1)[:, :count]
-            self.mean, self.covariance = self.mean[rows], self.covariance[rows]
-            self._weigh(self.weight[rows])
+    def split(self) -> "Mixture":
+        """Each hypothesis again at each SOC of the grid, as far as it reaches there."""
+        variance = self.covariance[:, SOC, SOC]
+        between = variance - (SPACING_SOC / 2) ** 2
+        distance = _GRID - np.clip(self.mean[:, SOC, None], 0, 1)
+        odds = np.exp(-0.5 * distance**2 / between[:, None])
+        weight = odds * (self.weight / odds.sum(axis=1))[:, None] / self.weight.sum()
+        rows, steps = (weight > NEGLIGIBLE_WEIGHT / len(_GRID)).nonzero()
+        slope = self.covariance[:, SOC] / variance[:, None]
+        narrow = self.covariance - between[:, None, None] * (slope[:, :, None] * slope[:, None])
+        mean = self.mean[rows] + slope[rows] * (_GRID[steps] - self.mean[rows, SOC])[:, None]
+        return Mixture(weight[rows, steps], self.kind[rows], mean, narrow[rows])
 
-    def check(self) -> None:
-        """Raises ValueError unless this can be a mixture."""
-        variances = self.covariance.diagonal(axis1=2, axis2=3)
-        if self.weight.min() < 0 or variances.min() <= 0 or not np.allclose(self.weight.sum(1), 1):
-            raise ValueError("the weights or the variances are impossible")
-
-    def _weigh(self, weight: Array) -> None:
-        self.weight = weight / weight.sum(axis=1, keepdims=True)
-
-    def _merge_costs(self, telling: list[int]) -> Array:
-        """(cells, hypotheses, hypotheses): nats lost per unit of the pair's weight."""
-        alive = self.weight > 0
-        weight = np.where(alive, self.weight, 1.0)
-        share = weight[:, :, None] / (weight[:, :, None] + weight[:, None, :])
-        other = share.swapaxes(1, 2)
-        cost = np.zeros_like(share)
-        for state in telling:
-            mean, variance = self.mean[..., state], self.covariance[..., state, state]
-            gap = mean[:, :, None] - mean[:, None, :]
-            own, own_log = share * variance[:, :, None], share * np.log(variance)[:, :, None]
-            merged = own + own.swapaxes(1, 2) + share * other * gap * gap
-            cost += 0.5 * (np.log(merged) - (own_log + own_log.swapaxes(1, 2)))
-        distinct = ~np.eye(alive.shape[1], dtype=bool)
-        return np.where(alive[:, :, None] & alive[:, None, :] & distinct, cost, np.inf)
-
-
-def _blend(shares: Array, values: Array) -> Array:
-    """(cells, hypotheses) and (cells, hypotheses, n) to (cells, n)."""
-    blended: Array = (shares[:, None, :] @ values)[:, 0]
-    return blended
+    def merged(self, keys: Array) -> "Mixture":
+        """One Gaussian, with their mean and covariance, for the hypotheses that share a key."""
+        if len(set(keys.tolist())) == len(keys):
+            return self
+        _, first, group = np.unique(keys, return_index=True, return_inverse=True)
+        shares = (group == np.arange(len(first))[:, None]) * self.weight
+        weight = shares.sum(axis=1)
+        shares /= weight[:, None]
+        mean = shares @ self.mean
+        distance = self.mean - mean[group]
+        each = self.covariance + distance[:, :, None] * distance[:, None]
+        covariance = (shares @ each.reshape(len(keys), -1)).reshape(-1, *each.shape[1:])
+        return Mixture(weight / weight.sum(), self.kind[first], mean, covariance)
 
 
 def diagonals(matrices: Array) -> Array:
     """A writable view of the diagonal of each matrix."""
     view: Array = np.einsum("...ii->...i", matrices)
     return view
+
+
+def _student(surprise: Array) -> Array:
+    density: Array = (1 + surprise / TAIL_DEGREES) ** (-(TAIL_DEGREES + 1) / 2)
+    return density
+
+
+def _quantile(points: Array, weights: Array, share: float) -> float:
+    order = points.argsort()
+    weights = weights[order]
+    return float(np.interp(share, weights.cumsum() - weights / 2, points[order]))
