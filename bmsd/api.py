@@ -15,10 +15,12 @@ from bmsd.daemon.config import BatterySettings, EstimatorSettings
 from bmsd.errors import UserError
 from bmsd.health.report import Health
 from bmsd.logs.sign import Evidence
+from bmsd.pipeline.blocks import run_block
 from bmsd.pipeline.estimator import ASSUMED_TEMPERATURE_C
 from bmsd.pipeline.saved_state import UnfitStateError, restore_pipeline, save_pipeline
 from bmsd.pipeline.step import Pipeline
 from bmsd.sample import Sample
+from bmsd.sample_block import BLOCK_SAMPLES, SampleBlock
 from bmsd.settings import split_keys, validate
 
 _DATES_REMEDY = "convert dates and durations to seconds"
@@ -115,6 +117,7 @@ class Estimator:
         current_a: ArrayLike,
         voltage_v: ArrayLike,
         temperature_c: ArrayLike | None = None,
+        cell_voltages_v: ArrayLike | None = None,
     ) -> Trace:
         """`step` through arrays of one length. Raises UserError for what no battery does."""
         times_s = _column("time_s", time_s)
@@ -126,11 +129,15 @@ class Estimator:
         voltages_v = _column("voltage_v", voltage_v, count)
         _check_directions(np.array([times_s, currents_a, voltages_v]))
         temperatures_c = _column("temperature_c", temperatures_c, count)
-        samples = zip(times_s, currents_a, voltages_v, temperatures_c, strict=True)
-        table = np.full((3, count), math.nan)
-        for index, sample in enumerate(samples):
-            if result := self.step(*sample):
-                table[:, index] = result.soc, result.soc_sigma, result.predicted_voltage_v
+        cells_v = None
+        if cell_voltages_v is not None:
+            series = self._pipeline.battery.series
+            cells_v = _column("cell_voltages_v", cell_voltages_v, count, width=series)
+        block = SampleBlock.of_arrays(times_s, currents_a, voltages_v, temperatures_c, cells_v)
+        table = np.empty((3, count))
+        for first in range(0, count, BLOCK_SAMPLES):
+            rows = slice(first, first + BLOCK_SAMPLES)
+            table[:, rows] = run_block(self._pipeline, block[rows])[2:5]
         if count and np.isnan(table[0]).all():
             raise UserError(f"no usable sample: {self.last_rejection}")
         return Trace(*table)
@@ -200,15 +207,17 @@ def _number(name: str, value: Any) -> float:
         raise UserError(f"{name} must be one number: {error}") from None
 
 
-def _column(name: str, values: ArrayLike, count: int | None = None) -> list[float]:
+def _column(name: str, values: ArrayLike, count: int | None = None, width: int = 0) -> Array:
     try:
         if np.asarray(values).dtype.kind in "mM":
             raise ValueError(_DATES_REMEDY)
         column = np.array(values, dtype=float)
     except (TypeError, ValueError) as error:
         raise UserError(f"{name} must hold numbers: {error}") from None
-    if column.ndim != 1 or count not in (None, len(column)):
-        raise UserError(f"{name} needs one value for each sample, not the shape {column.shape}")
+    each = (width,) if width else ()
+    if not column.ndim or column.shape[1:] != each or count not in (None, len(column)):
+        needs = f"{width} values" if width else "one value"
+        raise UserError(f"{name} needs {needs} for each sample, not the shape {column.shape}")
     if isinstance(values, np.ma.MaskedArray):
         column[np.ma.getmaskarray(values)] = math.nan
-    return [*column.tolist()]
+    return column

@@ -15,6 +15,7 @@ from bmsd.errors import UserError
 from bmsd.logs.reader import read_log
 from bmsd.pipeline.estimator import Estimation, PackEstimator
 from bmsd.sample import Sample
+from bmsd.sample_block import SampleBlock
 
 ROOM_TEMPERATURE_C = 25.0
 LOADED_C = 0.025
@@ -44,6 +45,11 @@ class Recording:
             self.voltage_v[rows],
             self.temperature_c[rows],
             self.soc[rows],
+        )
+
+    def block(self) -> SampleBlock:
+        return SampleBlock.of_arrays(
+            self.time_s, self.current_a, self.voltage_v, self.temperature_c
         )
 
     def samples(self) -> Iterable[Sample]:
@@ -127,17 +133,17 @@ def as_met(recording: Recording, trial: Trial) -> Recording:
     )
 
 
-def follow(estimator: PackEstimator, samples: Iterable[Sample]) -> tuple[Array, Array]:
+def follow(estimator: PackEstimator, block: SampleBlock) -> tuple[Array, Array]:
     """The pack's SOC and σ after each sample."""
-    soc, sigma = [], []
-    previous_s = None
-    for sample in samples:
-        dt_s = 0.0 if previous_s is None else sample.time_s - previous_s
-        previous_s = sample.time_s
-        estimate = estimator.step(sample, dt_s).estimate
-        soc.append(estimate.soc)
-        sigma.append(estimate.soc_sigma)
-    return np.array(soc), np.array(sigma)
+    dt_s = np.diff(block.time_s, prepend=block.time_s[0])
+    singly = 1 if estimator.takes_blocks and len(block) > 1 else len(block)
+    steps = zip(block[:singly].samples(), dt_s.tolist(), strict=False)
+    track = np.transpose([estimator.step(*each).estimate[:2] for each in steps])
+    if singly < len(block):
+        if (rest := estimator.run(block[singly:], dt_s[singly:])) is None:
+            raise ArithmeticError("the filter failed")
+        track = np.hstack([track, rest[1:3]])
+    return track[0], track[1]
 
 
 def run_trial(estimation: Estimation, cell: Cell, recording: Recording, trial: Trial) -> Track:
@@ -146,7 +152,7 @@ def run_trial(estimation: Estimation, cell: Cell, recording: Recording, trial: T
     # Only the stated capacity is wrong: the cell file's resistances stay as they are.
     told = cell.model_copy(update={"capacity_ah": cell.capacity_ah * trial.capacity_factor})
     estimator = PackEstimator(Battery(told), replace(estimation, soc0=trial.guess))
-    soc, sigma = follow(estimator, met.samples())
+    soc, sigma = follow(estimator, met.block())
     scored = slice(met.first_scored, None)
     return Track(met.time_s[scored], soc[scored], sigma[scored], met.soc[scored])
 

@@ -72,6 +72,11 @@ class Supervisor:
             self._charger.regulate(reading, self._estimate)
         return self._decide()
 
+    @property
+    def is_at_rest(self) -> bool:
+        """Without a charger, sound samples inside every warning level may then be left out."""
+        return self._protection.is_at_rest
+
     def stale(self) -> Control:
         """The samples have stopped. The next good one ends the fault."""
         return self._trip("stale")

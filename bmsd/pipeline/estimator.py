@@ -4,7 +4,7 @@ import contextlib
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 
@@ -12,13 +12,14 @@ from bmsd.cell.battery import Battery
 from bmsd.cell.interface import Array, Drive
 from bmsd.errors import UserError
 from bmsd.estimate import Estimate
-from bmsd.filters.interface import CONVERGED_SIGMA, GUESS_SIGMA, FilterSettings
+from bmsd.filters.interface import CONVERGED_SIGMA, GUESS_SIGMA, FilterSettings, PackFilter
 from bmsd.filters.kalman.settings import KalmanSettings
 from bmsd.filters.registry import DEFAULT_FILTER, find_filter
 from bmsd.health.capacity import CLOSED_LOOP
 from bmsd.health.pack import pack_soc
 from bmsd.pipeline.thermometer import CellThermometer
 from bmsd.sample import Sample
+from bmsd.sample_block import SampleBlock
 from bmsd.settings import validate
 from bmsd.snapshot import Belief
 
@@ -88,12 +89,38 @@ class PackEstimator:
         temperature_c = self._thermometer.read(sample.temperature_c, current_a, dt_s)
         self.drive = Drive(dt_s, current_a, temperature_c)
         try:
-            self._advance(voltages_v)
+            self._advance(voltages_v, sample.bms.soc if sample.bms else None)
             self._belief = self._read_filter()
         except (ArithmeticError, ValueError):
             self._restart(voltages_v)
             self._belief = self._read_filter(was_reset=True)
         return self._belief
+
+    @property
+    def takes_blocks(self) -> bool:
+        return isinstance(self.filter, PackFilter) and not self._estimation.temperature_is_ambient
+
+    def run(self, block: SampleBlock, dt_s: Array) -> tuple[Array, Array, Array, Array] | None:
+        """`step` for sound samples that follow a step: temperature, SOC, σ and predicted voltage.
+
+        None where the filter failed; the next `step` then starts it again.
+        """
+        series, cells_v = self._battery.series, block.cell_voltages_v
+        if np.isnan(cells_v[0]).all():
+            from_mean_v = self._last_cells_v - self._last_cells_v.mean()
+            cells_v = block.voltage_v[:, None] / series + from_mean_v
+        else:
+            self._last_cells_v = cells_v[-1].copy()
+        temperatures_c = self._thermometer.read_block(block.temperature_c)
+        currents_a = block.current_a / self._battery.parallel
+        self.drive = Drive(dt_s.item(-1), currents_a.item(-1), temperatures_c.item(-1))
+        with contextlib.suppress(ArithmeticError, ValueError):
+            run = cast(PackFilter, self.filter).run
+            soc, sigma, predicted_v = track = run(dt_s, currents_a, temperatures_c, cells_v)
+            if np.isfinite(track).all():
+                return temperatures_c, soc, sigma, predicted_v * series
+        self._has_failed = True
+        return None
 
     def skip(self, duration_s: float) -> None:
         """The current before the next sample is unknown for this long."""
@@ -145,6 +172,9 @@ class PackEstimator:
             with contextlib.suppress(*_UNFIT):
                 self.filter.restore(saved["filter_state"])
                 self._started = True
+                # The state of an earlier release gives only what it had learned.
+                if not np.allclose(self.filter.state[:, 0], known.socs, rtol=0, atol=1e-9):
+                    self._overrule(known)
                 return True
             self._use_new_filter(len(known.socs))
         self._known = known
@@ -153,7 +183,7 @@ class PackEstimator:
     def _use_new_filter(self, batch: int) -> None:
         self.filter = self._estimation.settings.create(self._cell, batch)
         self._batch = batch
-        self._started = False
+        self._started = self._has_failed = False
         self._belief = None
         self._checked_covariance: Array | None = None
         self._last_cells_v = np.zeros(batch)
@@ -171,13 +201,17 @@ class PackEstimator:
         cells_v: Array = self._last_cells_v - self._last_cells_v.mean() + mean_v
         return cells_v
 
-    def _advance(self, voltages_v: Array) -> None:
+    def _advance(self, voltages_v: Array, bms_soc: float | None) -> None:
+        if self._has_failed:
+            raise ValueError("the filter failed within a block")
         unseen_s, self._unseen_s = self._unseen_s, None
         if not self._started:
             known, self._known = self._known, None
             guess = self._estimation.soc0 if known is None else float(known.socs.mean())
             self.filter.start(self.drive._replace(dt_s=0.0), voltages_v, guess)
             self._started = True
+            if guess is None and bms_soc is not None and isinstance(self.filter, PackFilter):
+                self.filter.suggest_soc(bms_soc)
             if known is None:
                 return
             self._overrule(known)
@@ -225,6 +259,9 @@ class PackEstimator:
             raise ValueError("a variance is negative")
         socs, sigmas = state[:, 0].copy(), np.sqrt(variances)
         pack = pack_soc(socs, sigmas, self._recent_capacities_ah())
+        if isinstance(self.filter, PackFilter):
+            soc, sigma = self.filter.pack()
+            pack = pack._replace(soc=soc, sigma=sigma)
         estimate = Estimate(
             soc=pack.soc,
             soc_sigma=pack.sigma,

@@ -4,17 +4,17 @@ import math
 from collections import Counter
 from typing import NamedTuple
 
-from bmsd.cell.battery import Battery
-from bmsd.pipeline.gaps import GapDetector
-from bmsd.sample import Sample
+import numpy as np
+from numpy.typing import NDArray
 
-# This many wild samples in a row are a real change, not a glitch.
-_LASTING_SAMPLES = 4
+from bmsd.cell.battery import Battery
+from bmsd.pipeline.gaps import LASTING_SAMPLES, Timeline, steady
+from bmsd.sample import Sample
+from bmsd.sample_block import SampleBlock
+
 _WILD_C_RATE = 30.0
 _IMPOSSIBLE_C_RATE = 500.0
 _POSSIBLE_TEMPERATURE_C = (-60.0, 150.0)
-# Longer pauses all mean the same: nothing is known any more.
-_LONGEST_STEP_S = 1e9
 
 
 class Screened(NamedTuple):
@@ -31,27 +31,34 @@ class Screen:
         self._usual_v = (0.6 * battery.min_v, 1.15 * battery.max_v)
         self._possible_v = (0.2 * battery.min_v, 1.5 * battery.max_v)
         self._capacity_ah = battery.capacity_ah
-        self._gaps = GapDetector()
-        self._time_s: float | None = None
-        self._late_time_s = -math.inf
-        self._late_run = 0
+        self.timeline = Timeline()
         self._wild_run = 0
-        self._gap_pending = False
         self.last_rejection = ""
 
     def check(self, sample: Sample) -> Screened | None:
         """None rejects the sample; `last_rejection` then says why."""
-        self._gap_pending |= sample.after_gap
+        if sample.after_gap:
+            self.timeline.note_gap()
         if not (self._has_believable_values(sample) and self._has_usable_time(sample.time_s)):
             return None
-        dt_s = 0.0 if self._time_s is None else min(sample.time_s - self._time_s, _LONGEST_STEP_S)
-        is_gap = dt_s > 0 and (self._gaps.is_gap(dt_s) or self._gap_pending)
-        self._time_s = sample.time_s
-        self._gap_pending = False
-        self._late_run = 0
+        dt_s, is_gap = self.timeline.advance(sample.time_s)
         if is_gap:
             self._counters["gaps"] += 1
         return Screened(self._without_bad_extras(sample), dt_s, is_gap)
+
+    def ordinary(self, block: SampleBlock) -> NDArray[np.bool_]:
+        """The rows that `check` would pass whole and as no gap, after a row that it passed so."""
+        (low_v, high_v), (coldest_c, hottest_c) = self._usual_v, _POSSIBLE_TEMPERATURE_C
+        rows = steady(block.time_s) & ~block.after_gap
+        rows &= np.abs(block.current_a) / self._capacity_ah < _WILD_C_RATE
+        rows &= (low_v < block.voltage_v) & (block.voltage_v < high_v)
+        rows &= ~((block.temperature_c <= coldest_c) | (block.temperature_c >= hottest_c))
+        if not np.isnan(block.cell_voltages_v).all():
+            series, (low_v, high_v) = self._battery.series, self._possible_v
+            scaled_v = block.cell_voltages_v * series
+            rows &= ((low_v < scaled_v) & (scaled_v < high_v)).all(axis=1)
+            rows &= scaled_v.shape[1] == series
+        return rows
 
     def _has_believable_values(self, sample: Sample) -> bool:
         c_rate, voltage_v = abs(sample.current_a) / self._capacity_ah, sample.voltage_v
@@ -71,23 +78,16 @@ class Screen:
                 " check the unit, the capacity and the parallel count",
             )
         self._wild_run += 1
-        return self._wild_run >= _LASTING_SAMPLES or self._reject(
+        return self._wild_run >= LASTING_SAMPLES or self._reject(
             "rejected_wild", f"{sample.current_a:g} A at {voltage_v:g} V is far out of range"
         )
 
     def _has_usable_time(self, time_s: float) -> bool:
         if not math.isfinite(time_s):
             return self._reject("rejected_time", "the time is not a number")
-        if self._time_s is None or time_s > self._time_s:
-            return True
-        # A clock that went back and runs on must not shut every later sample out.
-        self._late_run = self._late_run + 1 if time_s > self._late_time_s else 1
-        previous_s, self._late_time_s = self._late_time_s, time_s
-        if self._late_run < _LASTING_SAMPLES:
-            return self._reject("rejected_time", "the time did not advance")
-        self._time_s = previous_s
-        self._gap_pending = True
-        return True
+        return self.timeline.admits(time_s) or self._reject(
+            "rejected_time", "the time did not advance"
+        )
 
     def _without_bad_extras(self, sample: Sample) -> Sample:
         coldest_c, hottest_c = _POSSIBLE_TEMPERATURE_C

@@ -18,6 +18,7 @@ from bmsd.pipeline.estimator import Estimation, PackEstimator
 from bmsd.pipeline.screen import Screen
 from bmsd.protection.settings import ProtectionSettings
 from bmsd.sample import Sample
+from bmsd.sample_block import SampleBlock
 from bmsd.snapshot import Belief, Snapshot
 
 
@@ -66,6 +67,22 @@ class Pipeline:
         self._latest = clean, belief
         # Protection gets the sample as it came, with whatever the screen took out.
         return Snapshot(clean, belief, self.supervisor.step(sample, estimate))
+
+    @property
+    def takes_blocks(self) -> bool:
+        """Whether `run_steady` may stand in for `step`."""
+        is_plain = self._capacity is None and self.supervisor.control.charger is None
+        return is_plain and self.estimator.takes_blocks
+
+    def run_steady(self, block: SampleBlock) -> tuple[Array, ...] | None:
+        """`step` without protection, for `blocks.run_block`. None where the filter failed."""
+        dt_s = self.screen.timeline.steps_to(block.time_s)
+        if (estimated := self.estimator.run(block, dt_s)) is None:
+            return None
+        self.screen.timeline.advance_steadily(block.time_s)
+        self._counters["samples"] += len(block)
+        self._meter.add_block(block, dt_s)
+        return dt_s, *estimated
 
     def skip(self, duration_s: float) -> None:
         """Nobody watched the battery for this long before the next sample."""

@@ -2,6 +2,9 @@
 
 import math
 
+import numpy as np
+
+from bmsd.cell.interface import Array
 from bmsd.cell.model import EscModel
 from bmsd.cell.parameters import Cell
 
@@ -15,6 +18,13 @@ class CellThermometer:
         self._model = EscModel(cell) if is_ambient else None
         self._reading_c = assumed_c
         self._cell_c: float | None = None
+
+    def read_block(self, readings_c: Array) -> Array:
+        """`read` for a sensor on the cell. NaN is a missing reading."""
+        latest = np.maximum.accumulate(np.arange(1, len(readings_c) + 1) * ~np.isnan(readings_c))
+        temperatures_c = np.append(self._reading_c, readings_c)[latest]
+        self._reading_c = temperatures_c.item(-1)
+        return temperatures_c
 
     def read(self, reading_c: float | None, current_a: float, dt_s: float) -> float:
         """Without a reading, the last one holds."""

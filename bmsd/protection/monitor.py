@@ -70,6 +70,11 @@ class Protection:
     def latched(self) -> list[str]:
         return [name for name in self.faults if self._watches[name].latches]
 
+    @property
+    def is_at_rest(self) -> bool:
+        """Only a value past a warning level would change anything."""
+        return not any(watch.busy for watch in self._watches.values())
+
     def check(self, values: Mapping[str, float], dt_s: float) -> None:
         """`values` holds every rule's quantity."""
         dt_s = min(dt_s, _LONGEST_CREDIT_S)

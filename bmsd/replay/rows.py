@@ -8,6 +8,7 @@ import numpy as np
 
 from bmsd.cell.battery import Battery
 from bmsd.logs.scale import OneWayCharge
+from bmsd.pipeline.blocks import run_block
 from bmsd.pipeline.step import Pipeline
 from bmsd.sample import Sample
 from bmsd.sample_block import Floats, SampleBlock
@@ -95,9 +96,10 @@ class RowMaker:
         self._stepped: list[tuple[float, ...]] = []
 
     def run(self, block: SampleBlock) -> Rows:
-        for sample in block.samples():
-            self.step(sample)
-        return self.take()
+        watched_s, *estimated, faults = run_block(self._pipeline, block)
+        self.totals.faults |= faults
+        columns = np.array([watched_s, block.time_s, block.current_a, block.voltage_v, *estimated])
+        return self._counted(*columns[:, ~np.isnan(watched_s)])
 
     def step(self, raw: Sample) -> Snapshot:
         """For a caller that needs each snapshot; `take` gives the rows."""

@@ -16,6 +16,7 @@ from bmsd.cell.parameters import Cell
 from bmsd.filters.registry import DEFAULT_FILTER
 from bmsd.lab.fit.datasets import fit_dataset
 from bmsd.pipeline.estimator import Estimation, PackEstimator
+from bmsd.sample_block import SampleBlock
 
 BANK_FILTERS = (DEFAULT_FILTER, "ekf", "coulomb")
 QUICK_CYCLES, QUICK_DAYS, DAYS = 40, 3, 14
@@ -91,7 +92,7 @@ def run_bank(job: BankJob) -> BankScore:
     samples = truth.samples
     if not job.by_cell:
         samples = [sample._replace(cell_voltages_v=()) for sample in samples]
-    soc, sigma = follow(estimator, samples)
+    soc, sigma = follow(estimator, SampleBlock.of(samples))
     error = np.abs(soc - truth.soc)
     offsets_a = estimator.extras().get("current_offset_a")
     return BankScore(

@@ -1,6 +1,5 @@
 """What is done to a log, and an estimator's run through it by the public API alone."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -71,14 +70,10 @@ def whole(log: ServiceLog, filter_name: str) -> Score:
 
 
 def whole_by_cell(log: ServiceLog, filter_name: str) -> Score:
-    """As `whole`, with each cell's voltage, a row at a time as in the daemon."""
-    estimator = new_estimator(log, filter_name)
+    """As `whole`, with each cell's voltage."""
     columns = log.time_s, log.current_a, log.voltage_v, log.temperature_c, log.cell_voltages_v
-    soc, sigma = np.full((2, len(log.time_s)), math.nan)
-    for row, readings in enumerate(zip(*(column.tolist() for column in columns), strict=True)):
-        if result := estimator.step(*readings):
-            soc[row], sigma[row] = result.soc, result.soc_sigma
-    return score(Run(log, soc, sigma))
+    trace = new_estimator(log, filter_name).run(*columns)
+    return score(Run(log, trace.soc, trace.soc_sigma))
 
 
 def boots(logs: Sequence[ServiceLog], filter_name: str) -> Score:
