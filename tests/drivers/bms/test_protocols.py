@@ -118,6 +118,12 @@ def test_the_dialects_of_text_are_not_taken_for_each_other(real, sender):
             read(driver, real(sender)[0]["reply"])
 
 
+@pytest.mark.parametrize(("more", "current_a"), [(b"", -12.3), (b"\x64", -12.3), (b"\x80", -123)])
+def test_a_jbd_may_count_in_tenths_of_an_ampere(more, current_a):
+    [basic] = frames("jbd", MadeUpPack("jbd").reply(3))
+    assert dialect("jbd").read({3: [basic.body + more]}).current_a == current_a
+
+
 def test_a_daly_may_number_its_frames_from_0_but_may_not_lose_one():
     pack = MadeUpPack("daly", cells_v=(3.1, 3.2, 3.3, 3.4))
     bodies = {c: [frame.body for frame in frames("daly", pack.reply(c))] for c in pack.commands}

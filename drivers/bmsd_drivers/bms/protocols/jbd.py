@@ -53,8 +53,10 @@ def parse(data: bytes) -> Frame | None:
 def decode(replies: Replies) -> Reading:
     basic, cells = body_of(replies, BASIC), body_of(replies, CELLS)
     pack, current, trips, soc, mosfets, count, probes = struct.unpack_from(">Hh12xHx4B", basic)
+    # Boards that count in 0.1 A set the top bit of the byte after the probes, as aiobmsble has it.
+    is_coarse = basic[23 + 2 * probes :][:1] >= b"\x80"
     return Reading(
-        current / 100,
+        current / (10 if is_coarse else 100),
         pack / 100,
         [(raw - _ZERO_C) / 10 for raw in words(basic, 23, probes)],
         [mv / 1000 for mv in words(cells, 0, count)] if len(cells) >= 2 * count else [],
