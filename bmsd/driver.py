@@ -1,6 +1,7 @@
-"""What a source or a charger output must provide, and how bmsd finds one.
+"""What a source, a charger output or an inverter link must provide, and how bmsd finds one.
 
-A driver is a settings class named by an entry point in `bmsd.sources` or `bmsd.outputs`.
+A driver is a settings class named by an entry point in `bmsd.sources`, `bmsd.outputs` or
+`bmsd.inverters`.
 """
 
 import hashlib
@@ -21,6 +22,7 @@ from pydantic import (
 )
 
 from bmsd.cell.battery import Battery
+from bmsd.charging.inverter.status import InverterStatus, Telemetry
 from bmsd.errors import UserError
 from bmsd.sample import Sample
 from bmsd.settings import Settings, Table, blame, pattern, suggest
@@ -67,6 +69,23 @@ class Output(Protocol):
 
     def close(self) -> None:
         """Leave the duty at 0. Called before the source stops, even if `open` failed."""
+
+
+class InverterLink(Protocol):
+    counters: Counter[str]
+
+    @property
+    def connected(self) -> bool:
+        """Something has gone out in the last seconds."""
+
+    async def run(self) -> None:
+        """Connect, and reconnect for ever."""
+
+    def send(self, status: InverterStatus, readings: Telemetry) -> None:
+        """Called once a second. It never blocks or fails, and replaces what has not gone out."""
+
+    async def close(self) -> None:
+        """Give the last `send` a moment to go out. Called before `run` is cancelled."""
 
 
 class SourceSettings(Settings):
@@ -135,6 +154,34 @@ class OutputSettings(Settings):
         """
 
 
+class InverterLinkSettings(Settings):
+    can_force_charge: ClassVar[bool] = False
+
+    @abstractmethod
+    def create(self, name: str) -> InverterLink:
+        """Build the link of the battery of that name, without touching hardware."""
+
+    @abstractmethod
+    def describe(self, name: str) -> str:
+        """Where the limits go."""
+
+    @abstractmethod
+    def for_trial(self, name: str) -> Self:
+        """A link that reaches no real inverter, for a source that is not live; or UserError."""
+
+    def check_beside(self, source: SourceSettings, battery: Battery) -> None:
+        """Raises UserError where the link does not suit this pack."""
+
+
+def inverter_names() -> list[str]:
+    return sorted(entry_points(group="bmsd.inverters").names)
+
+
+def find_inverter(name: str) -> type[InverterLinkSettings]:
+    settings: type[InverterLinkSettings] = _load("bmsd.inverters", name, "protocol")
+    return settings
+
+
 def source_names() -> list[str]:
     return sorted(entry_points(group="bmsd.sources").names)
 
@@ -170,9 +217,9 @@ def choose_driver(
         return name, find(name), keys
 
 
-def _load(group: str, name: str) -> type:
+def _load(group: str, name: str, kind: str = "driver") -> type:
     points = entry_points(group=group)
     if name not in points.names:
-        raise UserError(f"unknown driver {name!r}; {suggest(name, points.names)}")
+        raise UserError(f"unknown {kind} {name!r}; {suggest(name, points.names)}")
     loaded: type = points[name].load()
     return loaded

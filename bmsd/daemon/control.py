@@ -121,6 +121,9 @@ class ControlLoop:
     def set_soc_target(self, soc: float) -> None:
         self._command(lambda: self._supervisor.set_soc_target(soc))
 
+    def set_full_charge(self, wanted: bool) -> None:
+        raise UserError("only a battery or a bank with an [inverter] takes this command")
+
     def set_current_limit(self, current_a: float) -> None:
         self._command(lambda: self._supervisor.set_current_limit(current_a))
 

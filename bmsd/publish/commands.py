@@ -22,6 +22,8 @@ class Controls(Protocol):
 
     def set_soc_target(self, soc: float) -> None: ...
 
+    def set_full_charge(self, wanted: bool) -> None: ...
+
     def set_current_limit(self, current_a: float) -> None: ...
 
     def set_soc(self, soc: float) -> None: ...
@@ -64,6 +66,7 @@ def _clear_faults(controls: Controls, text: str) -> None:
 COMMANDS: dict[str, Callable[[Controls, str], None]] = {
     "charger": lambda controls, text: controls.set_enabled(_switch(text)),
     "soc_target": lambda controls, text: controls.set_soc_target(_number(text)),
+    "full_charge": lambda controls, text: controls.set_full_charge(_switch(text)),
     "current_limit": lambda controls, text: controls.set_current_limit(_number(text)),
     "soc": lambda controls, text: controls.set_soc(_number(text)),
     "clear_faults": _clear_faults,

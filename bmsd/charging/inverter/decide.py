@@ -72,6 +72,17 @@ def decide(
     return Decision(cycle, voltage, charge, discharge, status)
 
 
+def on_stopping(status: InverterStatus, pack_v: float) -> InverterStatus:
+    """The last word before silence: no charge, and the discharge as it was."""
+    return status._replace(
+        charge_voltage_v=min(status.charge_voltage_v, round(pack_v, 2)),
+        charge_voltage_cause=Cause.STOPPING,
+        charge_current_a=0.0,
+        charge_current_cause=Cause.STOPPING,
+        grid_charge=False,
+    )
+
+
 def _ramp_current(before: Limit, target: Limit, rise_a_per_s: float, dt_s: float) -> Limit:
     if target.value <= before.value:
         return target

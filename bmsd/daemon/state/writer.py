@@ -4,15 +4,22 @@ import logging
 import threading
 from collections import Counter
 from concurrent.futures import Future
-from typing import Any
+from pathlib import Path
+from typing import Any, Protocol
 
-from bmsd.daemon.state.disk import Disk, Written
+from bmsd.daemon.state.disk import Written
 
 log = logging.getLogger(__name__)
 
 
+class Destination(Protocol):
+    path: Path
+
+    def write(self, contents: dict[str, Any]) -> Written: ...
+
+
 class Writer:
-    def __init__(self, disk: Disk) -> None:
+    def __init__(self, disk: Destination) -> None:
         self._disk = disk
         self.counters: Counter[str] = Counter()
         self.last = Written()

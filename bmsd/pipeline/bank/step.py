@@ -22,7 +22,7 @@ from bmsd.sample import Sample
 from bmsd.snapshot import Belief, Snapshot
 
 VERSION = 1
-MUSTER_S = 15.0
+START_WAIT_S = 10.0
 """After the first sample, how long the other packs are waited for."""
 # Of a longer step, as in a log with a hole, no more counts as absorption or as time to rise.
 _LONGEST_STEP_S = 120.0
@@ -72,7 +72,7 @@ class Bank:
         online = [member for member in members if member.online]
         if self.latest is None:
             waited_s = 0.0 if self._first_sample_s is None else time_s - self._first_sample_s
-            if not online or (len(online) < len(members) and waited_s < MUSTER_S):
+            if not online or (len(online) < len(members) and waited_s < START_WAIT_S):
                 return None
             self._time_s = time_s
         elapsed_s, self._time_s = max(time_s - self._time_s, 0.0), time_s

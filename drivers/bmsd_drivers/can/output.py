@@ -9,7 +9,8 @@ from pydantic import Field
 
 from bmsd.driver import OutputSettings, Source, SourceSettings
 from bmsd.errors import UserError
-from bmsd_drivers.can.source import CanLink, CanSettings, send_frame
+from bmsd_drivers.can.bus import send_frame
+from bmsd_drivers.can.source import CanLink, CanSettings
 from bmsd_drivers.serial.lines import checksum
 from bmsd_drivers.shared_output import SharedOutput, parts_per_million
 

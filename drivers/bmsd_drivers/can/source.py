@@ -2,20 +2,17 @@
 
 import asyncio
 import errno
-import logging
 import threading
 import time
 from collections import deque
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import asynccontextmanager, suppress
-from typing import Any
 
 import can
-from pydantic import Field, field_validator
 
 from bmsd.cell.battery import Battery
 from bmsd.driver import SourceSettings
-from bmsd.settings import suggest
+from bmsd_drivers.can.bus import BusSettings, send_frame
 from bmsd_drivers.can.signals import CanDecoder, CanMapping
 from bmsd_drivers.channels import check_cell_count
 from bmsd_drivers.link import Link, LinkLost
@@ -27,36 +24,10 @@ _MOST_QUEUED_FRAMES = 20_000
 _POLL_S = 0.2
 
 
-class CanSettings(CanMapping, SourceSettings):
-    interface: str = "socketcan"
-    """The python-can interface, such as `socketcan`, `slcan` or `pcan`."""
-    channel: str | int = "can0"
-    """The interface's name for the bus."""
-    bitrate: int = Field(500_000, gt=0)
-    """Bits a second. SocketCAN takes its own from `ip link`."""
-    options: dict[str, str | int | float | bool] = Field(default_factory=dict)
-    """Further arguments for python-can's `Bus`, such as `fd = true`."""
-
-    @field_validator("interface")
-    @classmethod
-    def _check_interface(cls, name: str) -> str:
-        if name not in can.VALID_INTERFACES:
-            raise ValueError(f"unknown interface {name!r}; {suggest(name, can.VALID_INTERFACES)}")
-        return name
-
+class CanSettings(BusSettings, CanMapping, SourceSettings):
     def create(self, battery: Battery) -> "CanLink":
         check_cell_count(len(self.cell_voltages_v), battery)
         return CanLink(self, CanDecoder(self, self.stale_after_s))
-
-    def open_bus(self, **more: Any) -> can.BusABC:
-        """Raises OSError."""
-        # It would repeat, at every attempt, what the exception says.
-        logging.getLogger("can").setLevel(logging.CRITICAL)
-        options = {"bitrate": self.bitrate, "ignore_config": True, **more, **self.options}
-        try:
-            return can.Bus(self.channel, self.interface, **options)
-        except Exception as error:  # Each vendor's backend raises its own.
-            raise OSError(errno.EIO, f"cannot open: {error}", str(self.channel)) from None
 
 
 class CanLink(Link):
@@ -141,13 +112,6 @@ class CanLink(Link):
             self._deliver(samples)
             if not samples and (lacking := self.decoder.joiner.lacking(self._heard_s)):
                 self._complain(f"no valid reading for {lacking[0]}; check its signal and range")
-
-
-def send_frame(bus: can.BusABC, frame: can.Message, timeout_s: float) -> None:
-    try:
-        bus.send(frame, timeout=timeout_s)
-    except Exception as error:
-        raise OSError(errno.EIO, f"cannot send on the CAN bus: {error}") from None
 
 
 def _waiting_frames(bus: can.BusABC) -> list[can.Message]:
