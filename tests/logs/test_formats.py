@@ -111,6 +111,10 @@ LOGGERS = {
     "positive discharges": ("Time [s],Current [A],Voltage [mV],T", "{t},{out},{mv},25"),
     "units in words": ("uptimeMillis,batteryMilliAmps,batteryMilliVolts,T", "{ms},{ma},{mv},25"),
     "a unit before the name": ("time,mA battery,voltage,T", "{t},{ma},{v},25"),
+    "series with labels": (
+        'Time,current {host: pi},"bank_volts{job=""bms"",id=""1""}",T',
+        "{date},{i} A,{v},25",
+    ),
     "packed time": ("time,I,V,T", "{date:%m%d%H%M%S},{i},{v},25"),
     "packed time of day": ("time,I,V,T", "{date:%H%M%S},{i},{v},25"),
     "hottest and coldest": ("time,I,V,maxTemp,minTemp", "{t},{i},{v},26,24"),
@@ -234,6 +238,7 @@ def test_cell_voltages_and_sensors_reach_the_samples(tmp_path):
         ("time,I,V,temp", "{t},{i},{v},77", "77 is hot", {"temperature_unit": "F"}),
         ("time,I,V,T", "{ms},{i},{v},25", "s or ms", {"time_unit": "ms"}),
         ("time,I,V,T", "{date:%M:%S},{i},{v},25", "minutes and seconds", {"time_unit": "min"}),
+        ("time,I,V,T", "{h},{i},{v},25", "minutes or hours", {"time_unit": "h"}),
         ("time,I,I,V,T", "{t},0,{i},{v},25", "columns 2, 3", {"current_column": "3"}),
         ("time,Load Current,V,T", "{t},{i},{v},25", "no current", {"current_column": "2"}),
         (
@@ -249,6 +254,12 @@ def test_what_is_ambiguous_names_the_flag_that_settles_it(read, header, row, mes
     with pytest.raises(UserError, match=f"{message}.*--{name.replace('_', '-')}"):
         read(table(header, row))
     assert_is_the_pulse_test(read(table(header, row), **option))
+
+
+@pytest.mark.parametrize("heading", ["current_x10", "current_10mA", "current_cA", "I (0.1A)"])
+def test_a_register_s_raw_steps_are_not_taken_for_amperes(read, heading):
+    with pytest.raises(UserError, match="unit that is not known"):
+        read(table(f"time,{heading},V", "{t},{i},{v}"))
 
 
 def test_a_comma_that_could_mark_thousands_is_not_guessed(read):

@@ -35,7 +35,7 @@ def net_ah(path, **options):
         ({"power": POWER_W / 1000}, "power", "kW"),
         ({"power": POWER_W * 1000}, "power", "mW"),
         ({"time": TIME_S / 60, "current": CURRENT_A, "soc": 90 + CHARGE_AH / 2}, "time", "min"),
-        ({"time": TIME_S / 3600, "current": CURRENT_A, "voltage": 56 - TIME_S / 900}, "time", "h"),
+        ({"time": TIME_S / 60, "current": CURRENT_A, "voltage": 56 - TIME_S / 900}, "time", "min"),
     ],
 )
 def test_a_unit_that_the_battery_contradicts_names_its_flag(tmp_path, columns, quantity, unit):

@@ -1,3 +1,5 @@
+from datetime import datetime, timedelta
+
 import numpy as np
 import pytest
 
@@ -124,3 +126,17 @@ def test_a_history_of_two_batteries_asks_which(read):
     with pytest.raises(UserError, match=r"shed_a_current.*shed_b_current.*--current-column"):
         read(text)
     assert charge_as(read(text, current_column="sensor.shed_b_current")) == 18
+
+
+@pytest.mark.parametrize(("step", "step_s"), [(2 / 1440, 120), (1 / 24, 3600), (0.01, 0.01)])
+def test_a_spreadsheet_s_days_are_told_from_seconds_by_their_step(read, step, step_s):
+    rows = "".join(f"{45800 + row * step},1,3.7\n" for row in range(20))
+    assert np.diff(read("Time,I,V\n" + rows).time_s) == pytest.approx(step_s, rel=1e-4)
+
+
+@pytest.mark.parametrize("form", ["%Y%m%d%H%M%S", "%Y%m%d%H%M", "%y%m%d%H%M%S", "%m%d%H%M%S"])
+def test_packed_digits_run_on_into_the_next_month(read, form):
+    dates = [datetime(2025, 1, 31, 23, 40) + timedelta(minutes=row) for row in range(40)]
+    log = read(stamped(*(int(date.strftime(form)) for date in dates), heading="time"))
+    assert np.diff(log.time_s) == pytest.approx(60)
+    assert log.start == (None if form.startswith("%m") else dates[0])

@@ -60,10 +60,11 @@ _FOREIGN = _words(
     "model sigma error raw adc starter mid midpoint ref reference balance balancing offset cutoff "
     "spec specific mos mosfet fet board pcb cpu heatsink remaining rem start end go output "
     "circuit device controller array tube powertube mosfets fets transistor balancer sink "
-    "radiator mcu chip esp relay heater heating transformer alternator"
+    "radiator mcu chip esp relay heater heating transformer alternator multiplus quattro mppt "
+    "smartsolar"
 )
 _EXTREMES = _words("min max minimum maximum lowest highest")
-_EQUIPMENT = _words("pv solar inverter charger controller device")
+_EQUIPMENT = _words("pv solar inverter charger controller device multiplus quattro mppt smartsolar")
 _CURRENT = _words("current curr cur amperage strom courant corriente corrente stroom")
 _VOLTAGE = _words("voltage volt volts spannung tension voltaje tensione spanning ewe potential")
 _TIME = _words("time zeit uhrzeit temps tiempo tempo tijd")
@@ -83,6 +84,13 @@ _SPELLED_PREFIX = re.compile(
     r"(milli|micro|kilo|centi|deci)[ _-]?((?:amp(?:ere)?|volt|watt|sec(?:ond)?)s?)(?-i:(?![a-z]))",
     re.IGNORECASE,
 )
+_STEP_SIZE = re.compile(
+    r"(?<![a-zA-Z])(?:[xX]10+|[cd]A|cV|10+mA)$|(?<=[a-z]{2})[xX]10+$|(?<=voltage[ _])10+mV$"
+    r"|[dD]eci_?(?:C|[dD]eg\w*)$"
+)
+"""A register's raw steps, as in `current_x10`. No flag describes them."""
+_LABELS = re.compile(r"\{[^{}]*[:=][^{}]*(?:\}|$)")
+"""What Grafana and Prometheus put after a series' name."""
 _COMPOUND = re.compile(
     r"(test|step|total|date|real|run|unix|battery|batt?|pack|cell|bus|bms|time|[viute])"
     r"(time|stamp|voltage|current|temp|temperature|soc|batt?|pack|cell|bus|amb)"
@@ -116,7 +124,7 @@ def unit_key(text: str) -> str:
 
 @lru_cache(maxsize=1024)
 def read_heading(text: str) -> Heading:
-    name, unit = _take_unit(unicodedata.normalize("NFKC", text).strip())
+    name, unit = _take_unit(_LABELS.sub("", unicodedata.normalize("NFKC", text)).strip())
     words = _split_words(name)
     if unit is None:
         # Without brackets, a unit is the last word that is not a sensor's number.
@@ -142,6 +150,8 @@ def _is_scaled_unit(word: str) -> bool:
 
 
 def _take_unit(text: str) -> tuple[str, str | None]:
+    if step := _STEP_SIZE.search(text):
+        return text[: step.start()], unit_key(step[0])
     name, slash, tail = text.rpartition("/")
     if slash and unit_key(tail) in UNITS and not re.search(r"[)\]}]", tail):
         return name, unit_key(tail)
@@ -181,8 +191,8 @@ def _classify(words: list[str], quantity: str, name: str) -> tuple[str, int]:
         return ("temperature", min(rank, _EXTREME_RANK)) if rank else ("", 0)
     if named & _FOREIGN:
         return _seen_by_equipment(words, quantity, name)
-    if named <= _NEUTRAL | {"power", "p"} and (quantity == "power" or "power" in named):
-        return ("power", 1 + bool(named & _BATTERY)) if quantity in ("", "power") else ("", 0)
+    if rank := _power_rank(named, quantity):
+        return "power", rank
     if quantity in ("", "time") and (rank := _time_rank(named, quantity, name)):
         return "time", rank
     if quantity in ("", "temperature") and (rank := _temperature_rank(named, quantity)):
@@ -258,6 +268,7 @@ def _time_rank(named: set[str], quantity: str, name: str) -> int:
 def _temperature_rank(named: set[str], quantity: str) -> int:
     spelled = any(word.startswith(("temp", "thermo", "ntc")) for word in named)
     short = named & {"t", "ts", "tf", "ta"} and len(named - _AMBIENT - _SURFACE) <= 1
+    short = short or {"battery", "t"} <= named
     if not (spelled or short or (quantity and named <= _AMBIENT | _SURFACE)):
         return 0
     if named & _AMBIENT:
@@ -265,6 +276,21 @@ def _temperature_rank(named: set[str], quantity: str) -> int:
     if named & {"power", "shunt"} and not named & _SURFACE:
         return 0
     return 4 if named & _SURFACE else 3
+
+
+def _power_rank(named: set[str], quantity: str) -> int:
+    """Any appliance has a power, so unknown words need one that says whose it is."""
+    if not (quantity == "power" or (not quantity and "power" in named)):
+        return 0
+    rest = named - _NEUTRAL - {"power", "p"}
+    if not rest:
+        return 3 + bool(named & _BATTERY)
+    is_the_battery_s = named & {"battery", "batt", "bat", "bms", "shunt", "smartshunt"}
+    if "power" not in named or any(word.startswith("temp") for word in rest):
+        return 0
+    if rest & (_CHARGE | _DISCHARGE):
+        return 2 if is_the_battery_s or rest <= _CHARGE | _DISCHARGE else 0
+    return 1 if is_the_battery_s and not rest & (_CURRENT | _VOLTAGE | _TIME) else 0
 
 
 def _soc_rank(named: set[str], quantity: str) -> int:

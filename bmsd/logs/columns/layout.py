@@ -132,6 +132,8 @@ def choose_columns(
     flows = sorted(columns["current"], key=lambda index: direction(headings[index]))
     if [direction(headings[index]) for index in flows] == [-1, 1]:
         columns["outflow"], columns["current"] = flows[:1], flows[1:]
+    elif len(flows) == 1 and options.current_column is None and _is_one_way(headings[flows[0]]):
+        columns["current"] = []
     if options.temperature_column == "none":
         columns["temperature"] = []
     elif "version" in columns and options.temperature_column is None:
@@ -165,11 +167,22 @@ def choose_columns(
     if headings[columns["time"][0]].rank != STEP_CLOCK_RANK:
         clocks = [index for index, item in enumerate(headings) if item.role == "time"]
         columns["step_time"] = [i for i in clocks if headings[i].rank == STEP_CLOCK_RANK]
-    if options.power_unit and options.current_column:
+    current = headings[columns["current"][0]]
+    if options.current_column and (options.power_unit or _reads_as_power(current, options)):
         headings = headings.copy()
-        headings[columns["current"][0]] = headings[columns["current"][0]]._replace(role="power")
+        headings[columns["current"][0]] = current._replace(role="power")
     chosen = {role: found if role in MATRIX_ROLES else found[:1] for role, found in columns.items()}
     return Layout(headings, {role: found for role, found in chosen.items() if found})
+
+
+def _is_one_way(heading: Heading) -> bool:
+    return heading.role == "power" and direction(heading) != 0
+
+
+def _reads_as_power(heading: Heading, options: LogOptions) -> bool:
+    quantity = UNITS.get(heading.unit or "", ("", ""))[0]
+    by_name = not quantity and heading.role != "current" and "power" in heading.words
+    return options.current_unit is None and (quantity == "power" or by_name)
 
 
 def _is_of_one_cell(heading: Heading) -> bool:

@@ -22,6 +22,9 @@ class PackedTime:
     def __init__(self, stamps: Floats) -> None:
         dates = stamps // 1e6
         self.form = next(form for largest, form in _FORMS if np.median(dates) <= largest)
+        # Read as YYMM, the years from 2013 on have no month.
+        if 2013e8 < np.median(stamps) < 2100e8:
+            self.form = "YYYYMMDDhhmm"
         self._year = _LEAP_YEAR if np.any(dates == 229) else _COMMON_YEAR
 
     @classmethod
@@ -29,14 +32,19 @@ class PackedTime:
         """Its digits never pass 59, and unpacking evens out its jumps at each minute or hour."""
         packed = cls(stamps)
         time_s = packed.seconds(stamps)
-        if np.mean(np.isfinite(time_s)) < 0.99 or _even_steps(time_s) <= _even_steps(stamps):
+        if np.mean(np.isfinite(time_s)) < 0.99:
+            return None
+        if packed.form.startswith("YYYY"):
+            return packed
+        if _even_steps(time_s) <= _even_steps(stamps):
             return None
         # A few stamps of a plain clock, with one pause, can look the same by chance.
         return packed if len(np.unique(stamps)) >= 12 else None
 
     def seconds(self, stamps: Floats) -> Floats:
         """NaN where the digits are no date or time."""
-        date, clock = np.divmod(np.clip(stamps, 0, 1e14), 1e6)
+        with_seconds = stamps if self.form.endswith("ss") else 100 * stamps
+        date, clock = np.divmod(np.clip(with_seconds, 0, 1e14), 1e6)
         hours, minutes, seconds = clock // 1e4, clock // 100 % 100, clock % 100
         year, month, day = date // 1e4, date // 100 % 100, date % 100
         if "YYYY" not in self.form:

@@ -32,6 +32,9 @@ _QUANTITIES = {
     **dict.fromkeys(("current", "outflow"), "current"),
 }
 _SPREADSHEET_YEARS_D = (35_000, 75_000)
+_USUAL_PERIODS_S = (1, 2, 5, 10, 15, 30, 60, 120, 300, 600)
+"""None is a round number of hours."""
+_USUAL_PERIODS_MIN = (1.5, 2, 3, 4, 5, 6, 10, 15, 20, 30, 60)
 _SLOWEST_CYCLE_H = 100.0
 
 
@@ -174,6 +177,7 @@ class TimeUnit:
                     self.assumed = f"Unix {unix_unit}"
                 return unix_unit
         looks_like_days = 0 < step < (0.05 if heading.rank == DATE_RANK else 0.001)
+        looks_like_days |= any(abs(step * 1440 / each - 1) < 0.01 for each in _USUAL_PERIODS_MIN)
         if (unit == "d" or (not unit and looks_like_days)) and _within(
             _SPREADSHEET_YEARS_D, middle, first, 1
         ):
@@ -183,11 +187,17 @@ class TimeUnit:
                 self.assumed = "days, as spreadsheets store dates"
             return "d"
         if unit is None:
-            unit = self.assumed = self._seconds_or_milliseconds(heading, head, step)
+            unit = self.assumed = self._unit_of_count(heading, head, step)
         return unit
 
-    def _seconds_or_milliseconds(self, heading: Heading, head: Block, step: float) -> str:
+    def _unit_of_count(self, heading: Heading, head: Block, step: float) -> str:
         """Microcontrollers count whole milliseconds, and seldom say so."""
+        steps = np.diff(head["time"])
+        if 0 < step < 1 and len(even := steps[np.abs(steps - step) < step / 2]) > 10:
+            as_hours_s = 3600 * float(even.mean())
+            if any(abs(as_hours_s / each - 1) < 0.002 for each in _USUAL_PERIODS_S):
+                cause = f"has no unit, and steps of {step:.3g} look like minutes or hours"
+                raise _ask(heading, "time", cause, self._notes)
         if step <= 1 or np.any(head["time"] % 1):
             return "s"
         current = head["current"]

@@ -27,6 +27,8 @@ _SAME_READING_S = 0.25
 """Entities of one device change a few milliseconds apart."""
 _SURE_HOLD_S = 3700.0
 """Just over an hour, the step of the long-term statistics that older history is made of."""
+_LIVELY_READINGS = 6
+"""In an hour."""
 _RESTART_S = 120.0
 """After an outage, every entity is written again within this time."""
 
@@ -37,7 +39,8 @@ def has_own_stamps(head: Block) -> bool:
     has_voltage = np.isfinite(head["voltage"] if "voltage" in head else head["cell"][:, 0])
     fewer = min(has_current.sum(), has_voltage.sum())
     turns = np.count_nonzero(np.diff(has_voltage[has_current | has_voltage]))
-    return bool(np.sum(has_current & has_voltage) < fewer / 2 and turns > fewer / 4)
+    shared = np.sum(has_current & has_voltage)
+    return bool(shared < fewer / 2 and (turns > fewer / 4 or not shared))
 
 
 def join_columns(raw: RawLog, options: LogOptions, notes: Notes) -> RawLog:
@@ -169,7 +172,8 @@ def _outages(
     """Which holds are a silence of the logger, and not a coarse sensor's steady reading.
 
     After an outage both the current and the voltage are written again. A hold that only one of
-    them ends was steady, and so is one like those beside it, or one in which the SOC moved on.
+    them ends was steady, and so is one like those beside it, one in which the SOC moved on, and
+    any of a sensor that seldom changes before it and after it.
     """
     hold_s, end_s = np.diff(read_s), read_s[1:]
     if not len(hold_s):
@@ -186,7 +190,10 @@ def _outages(
     silence_s = np.maximum.reduceat(
         np.diff(alive_s[alive_s <= read_s[-1]]), np.searchsorted(alive_s, read_s[:-1])
     )
-    return np.asarray(silence_s > np.clip(3 * nearby_s, _SURE_HOLD_S, LONGEST_HOLD_S))
+    before = between(read_s, read_s[:-1] - _SURE_HOLD_S, read_s[:-1])
+    is_lively = np.maximum(before, between(read_s, end_s, end_s + _SURE_HOLD_S)) >= _LIVELY_READINGS
+    longest_s = np.where(is_lively, 3 * nearby_s, LONGEST_HOLD_S)
+    return np.asarray(silence_s > np.clip(longest_s, _SURE_HOLD_S, LONGEST_HOLD_S))
 
 
 def _reading_times(change_s: Floats) -> Floats:

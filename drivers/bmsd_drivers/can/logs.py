@@ -119,7 +119,7 @@ def _savvycan_frames(text: io.TextIOWrapper, counters: Counter[str]) -> Iterator
         elif any(cells) and length_column:
             try:
                 yield _savvycan_frame(cells, length_column)
-            except (ValueError, IndexError):
+            except (ValueError, IndexError, OverflowError):
                 counters["other_lines"] += 1
 
 
@@ -130,7 +130,7 @@ def _savvycan_frame(cells: list[str], length_column: int) -> can.Message:
         raise ValueError("a frame that was cut short")
     identifier = int(cells[1], 16)
     return can.Message(
-        timestamp=int(cells[0]) / 1e6,
+        timestamp=round(float(cells[0])) / 1e6,
         arbitration_id=identifier,
         is_extended_id=cells[2] in ("true", "1") or identifier > _LAST_STANDARD_ID,
         data=bytes(data),

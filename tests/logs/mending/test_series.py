@@ -5,6 +5,7 @@ from datetime import datetime, timedelta
 import numpy as np
 import pytest
 
+from bmsd.errors import UserError
 from tests.logs.conftest import net_ah
 
 START = datetime(2025, 6, 1, 8)
@@ -31,6 +32,25 @@ def test_a_coarse_sensor_that_holds_for_hours_is_counted(read):
     assert not log.after_gap.any()
 
 
+def test_a_steady_load_counts_though_both_readings_change_at_its_ends(read):
+    current, voltage = [(0, 0), (5, -5), (485, 0)], [(0, 13.3), (5, 13.2), (485, 13.3)]
+    assert net_ah(read(history(current=current, voltage=voltage))) == pytest.approx(-40)
+
+
+def test_a_power_may_be_split_by_direction_but_one_half_is_not_enough(read):
+    voltage, out = [(0, 13)], [(0, 260), (30, 0), (60, 0)]
+    text = history(voltage=voltage, battery_discharge_power=out)
+    with pytest.raises(UserError, match="no current entity"):
+        read(text)
+    text = history(voltage=voltage, battery_discharge_power=out, charge_power=[(0, 0), (30, 130)])
+    assert net_ah(read(text)) == pytest.approx(-5)
+
+
+def test_a_power_that_is_named_as_the_current_is_not_read_in_amperes(read):
+    text = history(voltage=[(0, 13)], cellar_power=[(0, -260), (30, 0)])
+    assert net_ah(read(text, current_column="sensor.van_cellar_power")) == pytest.approx(-10)
+
+
 def test_hours_of_silence_from_a_lively_sensor_are_a_gap(read):
     minutes = [*range(31), *range(300, 331)]
     log = read(
@@ -43,7 +63,7 @@ def test_hours_of_silence_from_a_lively_sensor_are_a_gap(read):
     assert net_ah(log) == pytest.approx(-10.5)
 
 
-@pytest.mark.parametrize("name", ["power_tube_temperature", "mos_temp", "temperature_mosfet"])
+@pytest.mark.parametrize("name", ["power_tube_temperature", "mos_temp", "multiplus_temperature"])
 def test_the_switches_temperature_is_not_the_cells(read, name):
     readings = {"current": [(0, -5), (2, -4)], "voltage": [(0, 13.1)], name: [(0, 44)]}
     assert read(history(**readings)).temperature_c is None
