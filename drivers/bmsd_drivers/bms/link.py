@@ -11,7 +11,7 @@ from bmsd_drivers.bms.bus import Bus, Claim, joined
 from bmsd_drivers.bms.dialect import Command, Frame
 from bmsd_drivers.bms.pack import Pack
 from bmsd_drivers.link import Link
-from bmsd_drivers.serial.link import stable_name
+from bmsd_drivers.serial.names import stable_name
 
 log = logging.getLogger(__name__)
 

@@ -14,8 +14,8 @@ import serial
 
 from bmsd.sample import Sample
 from bmsd_drivers.link import Link, LinkLost
+from bmsd_drivers.serial.names import stable_name
 
-STABLE_NAMES = Path("/dev/serial/by-id")
 # Longer than a USB adapter holds bytes back (16 ms), so no line was under way.
 _QUIET_S = 0.05
 _SHORTEST_SILENCE_S = 30.0
@@ -52,14 +52,6 @@ def open_port(path: Path, baud: int, exclusive: bool) -> serial.Serial:
     except (OSError, termios.error, ValueError) as error:
         code = getattr(error, "errno", None) or errno.EIO
         raise OSError(code, _REMEDIES.get(code, str(error)), str(path)) from None
-
-
-def stable_name(path: Path) -> Path:
-    """The name that follows this adapter when `ttyUSB0` comes back as `ttyUSB1`."""
-    if not path.is_symlink():
-        with suppress(OSError):
-            return next((link for link in STABLE_NAMES.iterdir() if link.resolve() == path), path)
-    return path
 
 
 class SerialLink(Link):
@@ -113,7 +105,7 @@ class SerialLink(Link):
 
     def _open(self) -> serial.Serial:
         port = open_port(self._path, self._baud, exclusive=True)
-        self._path = stable_name(self._path)
+        self._path = stable_name(self._path, drives_charger=bool(self._greeting))
         return port
 
     async def _begin(self, port: serial.Serial) -> None:

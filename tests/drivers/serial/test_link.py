@@ -8,7 +8,7 @@ import tty
 
 import pytest
 
-from bmsd_drivers.serial import link as serial_link
+from bmsd_drivers.serial import names
 from bmsd_drivers.serial.output import SerialOutputSettings, duty_line
 from tests.daemon.rigs import serial_config
 from tests.drivers.source_rigs import (
@@ -62,7 +62,7 @@ def test_vedirect_blocks_arrive_through_the_port(terminal):
 
 
 def test_an_adapter_named_by_its_number_is_found_again_under_another(tmp_path, monkeypatch):
-    monkeypatch.setattr(serial_link, "STABLE_NAMES", tmp_path)
+    monkeypatch.setattr(names, "BY_ID", tmp_path)
     (tmp_path / "other").mkdir()
     with SerialRig(tmp_path / "other", "2,3.7,25") as second:
         first = SerialRig(tmp_path, "1,3.7,25")
