@@ -1,4 +1,4 @@
-"""The `sysfs-pwm` output: a hardware PWM channel under /sys/class/pwm, as on a Pi 4 or 5."""
+"""The `sysfs-pwm` output: a hardware PWM channel under /sys/class/pwm, as on a Raspberry Pi."""
 
 import errno
 import os
@@ -11,8 +11,8 @@ from pydantic import Field
 from bmsd.driver import OutputSettings, Source, SourceSettings
 from bmsd.settings import LocalPath
 
-# The chips that reach the header of a Pi 4 and a Pi 5. Their numbers change with the kernel.
-_HEADER_DEVICES = ("fe20c000.pwm", "1f00098000.pwm")
+# The chips that reach the header of a Pi 3 or Zero 2, a Pi 4 and a Pi 5. Their numbers change.
+_HEADER_DEVICES = ("3f20c000.pwm", "fe20c000.pwm", "1f00098000.pwm")
 _ATTEMPTS = 10
 _RETRY_S = 0.1
 
@@ -21,7 +21,7 @@ class SysfsPwmSettings(OutputSettings):
     chip: LocalPath = Path("/sys/class/pwm")
     """A `pwmchip` directory, or the folder of them, where the Pi's own chip is then found."""
     channel: int = Field(0, ge=0, le=255)
-    """For GPIO 12, 13, 18 and 19: 0, 1, 0 and 1 on a Pi 4; 0, 1, 2 and 3 on a Pi 5."""
+    """For GPIO 12, 13, 18 and 19: 0, 1, 0 and 1 up to the Pi 4; 0, 1, 2 and 3 on a Pi 5."""
     frequency_hz: float = Field(25_000.0, ge=100, le=500_000)
     """The switching frequency. A higher one leaves fewer steps of duty."""
 
@@ -100,9 +100,15 @@ class SysfsPwm:
             if (chip / "device").resolve().name in _HEADER_DEVICES:
                 return chip / name
         raise FileNotFoundError(
-            f"no PWM chip at {folder}; add dtoverlay=pwm-2chan to /boot/firmware/config.txt"
+            f"no PWM chip at {folder}; add {self._overlay()} to /boot/firmware/config.txt"
             " and reboot, or correct [charger] chip"
         )
+
+    def _overlay(self) -> str:
+        """GPIO 12 and 13 are channels 0 and 1 on every Pi; GPIO 18 and 19 are not."""
+        if (channel := self._settings.channel) < 2:
+            return f"dtoverlay=pwm,pin={12 + channel},func=4 (GPIO {12 + channel})"
+        return "dtoverlay=pwm-2chan (GPIO 18 and 19 of a Pi 5)"
 
 
 def _zero(channel: Path) -> None:

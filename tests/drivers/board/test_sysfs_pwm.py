@@ -91,7 +91,7 @@ def test_a_new_channel_is_exported_and_waited_for(tmp_path, monkeypatch):
     assert values(chip / "pwm2")["enable"] == "1\n"
 
 
-@pytest.mark.parametrize("device", ["fe20c000.pwm", "1f00098000.pwm"])
+@pytest.mark.parametrize("device", ["3f20c000.pwm", "fe20c000.pwm", "1f00098000.pwm"])
 def test_the_headers_chip_is_found_whatever_its_number(tmp_path, device):
     channels = {}
     for name, target in (("pwmchip0", "107d517a80.pwm"), ("pwmchip2", device)):
@@ -102,9 +102,10 @@ def test_the_headers_chip_is_found_whatever_its_number(tmp_path, device):
     assert [values(channel)["enable"] for channel in channels.values()] == ["0\n", "1\n"]
 
 
-def test_a_missing_chip_names_the_remedy(tmp_path):
-    with pytest.raises(OSError, match="dtoverlay"):
-        SysfsPwmSettings(chip=tmp_path / "pwmchip0").create(None).open()
+@pytest.mark.parametrize(("channel", "overlay"), [(0, "pin=12,"), (1, "pin=13,"), (2, "pwm-2chan")])
+def test_a_missing_chip_names_the_overlay_of_its_channel_on_a_pi_5(tmp_path, channel, overlay):
+    with pytest.raises(OSError, match=overlay):
+        SysfsPwmSettings(chip=tmp_path / "pwmchip0", channel=channel).create(None).open()
 
 
 def test_safe_off_does_not_leave_an_inversed_pin_high(tmp_path, kernel_checks):
