@@ -5,11 +5,11 @@ from typing import Annotated, Literal
 
 from pydantic import Field, PositiveFloat
 
+from bmsd import shared_files
 from bmsd.errors import UserError
 from bmsd.settings import Fraction, Settings, read_toml, validate
 
-_PACKAGED = Path(__file__).with_name("replay")
-FOLDER = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[2] / "replay"
+FOLDER = shared_files.FOLDER / "replay"
 
 
 class Trial(Settings):

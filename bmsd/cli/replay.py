@@ -82,6 +82,7 @@ def command(
     from bmsd.replay.doubts import doubt
     from bmsd.replay.player import STANDARD_OUTPUT, Playback, play
     from bmsd.replay.summary import summarise
+    from bmsd.shared_files import or_example
 
     # Opened by its name, a redirected standard output would be replaced, or mixed with the summary.
     out = STANDARD_OUTPUT if out == Path("/dev/stdout") else out
@@ -114,6 +115,7 @@ def command(
     if network and filter_name not in ("narx", "ensemble"):
         raise UserError("--network is for the filters narx and ensemble; name one with --filter")
     pipeline = Pipeline(battery.create(), estimator.create(filter_keys, battery))
+    logs = [or_example(log) for log in logs]
     inputs = [*logs, Path(cell), tuning_file, network, decode]
     check_outputs([None if out == STANDARD_OUTPUT else out, plot], inputs, log_options)
     source: Any = from_flags(
