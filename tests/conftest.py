@@ -20,6 +20,12 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.fixture(scope="session", autouse=True)
+def own_state_home(tmp_path_factory):
+    """No test may find, or leave, a configuration or a state in the user's home."""
+    os.environ["XDG_STATE_HOME"] = str(tmp_path_factory.mktemp("state-home"))
+
+
 @pytest.fixture(scope="session")
 def data_dir():
     require(DATA_DIR.is_dir(), f"no real recordings in {DATA_DIR}; set BMSD_DATA")

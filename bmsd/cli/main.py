@@ -18,6 +18,8 @@ COMMANDS = {
     "init": "bmsd.cli.service.init",
     "check": "bmsd.cli.service.check",
     "run": "bmsd.cli.service.run",
+    "status": "bmsd.cli.service.status",
+    "install": "bmsd.cli.service.install",
     "safe-off": "bmsd.cli.service.safe_off",
     "replay": "bmsd.cli.replay",
     "cells": "bmsd.cli.cells",

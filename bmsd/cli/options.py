@@ -7,7 +7,10 @@ import typer
 
 from bmsd.settings import SettingsT, validate
 
-ConfigFile = Annotated[Path, typer.Option("--config", metavar="FILE", help="The configuration.")]
+ConfigFile = Annotated[
+    Path | None,
+    typer.Option("--config", metavar="FILE", help="By default the one that `bmsd init` wrote."),
+]
 
 
 def from_flags(model: type[SettingsT], **values: Any) -> SettingsT:

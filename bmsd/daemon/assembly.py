@@ -4,9 +4,12 @@ import asyncio
 import gc
 import logging
 import signal
+import sys
+from pathlib import Path
 
 from bmsd.daemon.config import Config
 from bmsd.daemon.pack import Pack
+from bmsd.daemon.status.server import log_figures, serve_status
 from bmsd.daemon.systemd import Notifier
 from bmsd.daemon.tasks import FAREWELL_S, Tasks
 from bmsd.publish.home_assistant import HomeAssistant
@@ -17,8 +20,10 @@ log = logging.getLogger(__name__)
 
 
 class Daemon:
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, config_path: Path | None = None) -> None:
+        """With the path of its configuration, it answers `bmsd status` and logs the SOC."""
         self._config = config
+        self._config_path = config_path
         self.packs: list[Pack] = []
         """Filled by `run`."""
         self._notifier = Notifier()
@@ -55,6 +60,10 @@ class Daemon:
             _start_mqtt(config.mqtt, pack, tasks)
         else:
             log.info("there is no [mqtt] table, so nothing goes to a broker")
+        if self._config_path:
+            tasks.spawn(serve_status(self._config_path, [pack.board]))
+            if config.mqtt is None or sys.stderr.isatty():
+                tasks.spawn(log_figures(pack.board))
         if config.web:
             # Imported here, because aiohttp costs 10 MB that a daemon without the page can save.
             from bmsd.publish.web.server import StatusServer

@@ -1,6 +1,5 @@
 """Reads the configuration file, and checks all of it before anything starts."""
 
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +11,7 @@ from bmsd.broker import BrokerSettings
 from bmsd.cell.battery import Battery
 from bmsd.cell.file import load_cell
 from bmsd.charging.settings import ChargerSettings
+from bmsd.daemon.locations import default_state_dir
 from bmsd.daemon.recorder import RecorderSettings
 from bmsd.driver import OutputSettings, SourceSettings, choose_driver, find_output, find_source
 from bmsd.errors import UserError
@@ -113,7 +113,7 @@ class FileSettings(Settings):
     name: str = Field("battery", pattern=NAME_PATTERN)
     """Names the topics, the state file and the device: letters, digits, `_` and `-`."""
     state_dir: LocalPath | None = None
-    """By default systemd's state directory, or else `~/.local/state/bmsd`."""
+    """By default `/var/lib/bmsd` for the service, else `~/.local/state/bmsd`."""
     battery: Table
     source: Table
     estimator: Table = Field(default_factory=dict)
@@ -174,7 +174,7 @@ def parse_config(values: Table, path: Path) -> Config:
 
     config = Config(
         name=tables.name,
-        state_dir=tables.state_dir or _default_state_dir(),
+        state_dir=tables.state_dir or default_state_dir(path, tables.name),
         battery=battery,
         estimation=estimator.create(filter_keys, battery_settings, path),
         source_name=source_name,
@@ -233,9 +233,3 @@ def _check_link(
             f"needs a sample at least every {_LONGEST_BLIND_S:g} s, but [source] stale_after_s"
             f" is {source.stale_after_s:g}; lower it"
         )
-
-
-def _default_state_dir() -> Path:
-    if from_systemd := os.environ.get("STATE_DIRECTORY"):
-        return Path(from_systemd.split(":")[0])
-    return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local" / "state") / "bmsd"

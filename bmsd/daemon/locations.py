@@ -6,6 +6,7 @@ from pathlib import Path
 
 from bmsd.errors import UserError
 from bmsd.files import replacing
+from bmsd.shared_files import or_example
 
 SERVICE_CONFIG = Path("/etc/bmsd/bmsd.toml")
 SERVICE_STATE_DIR = Path("/var/lib/bmsd")
@@ -26,7 +27,7 @@ def remember_config(path: Path) -> None:
 
 def find_config(given: Path | None) -> Path:
     if given:
-        return given
+        return or_example(given)
     remembered = _read_path(_user_state_dir() / "config.path")
     for path in (default_config_path(), _LOCAL_CONFIG, remembered, SERVICE_CONFIG):
         if path and os.path.exists(path):  # noqa: PTH110 (Path.exists raises without permission)

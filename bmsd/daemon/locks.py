@@ -2,7 +2,6 @@
 
 import errno
 import fcntl
-import hashlib
 import logging
 import os
 import socket
@@ -10,15 +9,11 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+from bmsd.daemon.host.sockets import socket_address
 from bmsd.driver import OutputSettings, SourceSettings
 from bmsd.errors import UserError
 
 log = logging.getLogger(__name__)
-
-
-def socket_address(purpose: str, name: str) -> str:
-    """In Linux's abstract namespace, which all users share and which needs no disk."""
-    return f"\0bmsd/{purpose}/{hashlib.sha256(os.fsencode(name)).hexdigest()[:32]}"
 
 
 @contextmanager

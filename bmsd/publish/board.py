@@ -17,6 +17,7 @@ from bmsd.publish.message import (
 )
 from bmsd.sample import Sample
 from bmsd.snapshot import Belief
+from bmsd.version import __version__
 
 
 class Entry(NamedTuple):
@@ -89,6 +90,17 @@ class Board:
     def age_s(self) -> float | None:
         """Since the last accepted sample."""
         return time.monotonic() - self._posted_at_s if self.latest else None
+
+    def condition(self) -> dict[str, object]:
+        """What can be said even before the first sample."""
+        age_s = self.age_s()
+        return {
+            "name": self.name,
+            "version": __version__,
+            "status": "online" if self.online else "waiting" if age_s is None else "stale",
+            "age_s": None if age_s is None else round(age_s, 3),
+            "faults": self.control.faults,
+        }
 
     def counters(self) -> dict[str, int]:
         counters = self._figures.counters()

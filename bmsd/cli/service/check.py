@@ -5,15 +5,15 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from bmsd.cli.options import ConfigFile
+
 if TYPE_CHECKING:
     from bmsd.daemon.config import Config
     from bmsd.driver import Source
 
 
 def command(
-    config: Annotated[
-        Path | None, typer.Option("--config", metavar="FILE", help="The configuration.")
-    ] = None,
+    config: ConfigFile = None,
     probe: Annotated[
         bool, typer.Option("--probe", help="Show live samples, and look for wiring mistakes.")
     ] = False,
@@ -31,11 +31,13 @@ def command(
     --probe only listens: it never drives the charger, publishes or saves. It exits with 1 if no
     sample comes, or if a sign, a unit or the cell count looks wrong.
 
-    Example: bmsd check --config /etc/bmsd/bmsd.toml --probe
+    Example: bmsd check --probe
     """
     from bmsd.cli.service.probe import lone_port
     from bmsd.daemon.config import load_config
+    from bmsd.daemon.host.env_file import load_env_file
     from bmsd.daemon.joining import join
+    from bmsd.daemon.locations import find_config
     from bmsd.errors import UserError
     from bmsd.settings import blame
 
@@ -44,16 +46,20 @@ def command(
     if port := port or (lone_port(config) if probe and config else None):
         _find_bms(port)
         return
-    if config is None:
-        raise UserError("give --config FILE, or --port PATH to look for a BMS")
-    settings = load_config(config)
+    config = find_config(config)
+    notes = load_env_file(config)
+    try:
+        settings = load_config(config)
+    except UserError as error:
+        raise UserError("; ".join([str(error), *notes])) from None
     with blame(config):
         source = settings.source.create(settings.battery)
         if settings.output:
             settings.output.create(source)
         # A source of its own: an output may have attached itself to the first.
         source = join(settings.source, settings.source.create(settings.battery), settings.battery)
-    rows = _summary(settings)
+    notes += _check_as_service(config, settings)
+    rows = _summary(settings) + [("note", note) for note in notes]
     if not probe:
         rows += settings.new_pipeline().supervisor.describe()
     width = max(len(label) for label, _ in rows) + 2
@@ -62,6 +68,22 @@ def command(
         print(f"  {label:<{width}}{text}")
     if probe and not _probe(settings, source, seconds):
         raise typer.Exit(1)
+
+
+def _check_as_service(path: Path, config: "Config") -> list[str]:
+    """Errors for the service's own file; for any other, notes."""
+    from bmsd.daemon.host.service_user import obstacles
+    from bmsd.daemon.locations import SERVICE_STATE_DIR, is_service_config
+    from bmsd.errors import UserError
+
+    is_for_service = is_service_config(path)
+    folders = [config.state_dir if is_for_service else SERVICE_STATE_DIR]
+    if config.recorder and config.recorder.folder:
+        folders.append(config.recorder.folder)
+    found = obstacles(path, folders)
+    if found and is_for_service:
+        raise UserError(f"{path}: " + "\n  ".join(found))
+    return found
 
 
 def _summary(config: "Config") -> list[tuple[str, str]]:
