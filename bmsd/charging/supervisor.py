@@ -36,9 +36,10 @@ class Supervisor:
     def __init__(
         self, battery: Battery, charger: ChargerSettings | None, protection: ProtectionSettings
     ) -> None:
-        surge_a = SURGE * charger.current_a if charger and not charger.other_chargers else None
-        self._limits = battery_limits(battery, protection, surge_a)
-        self.rules = battery_rules(self._limits)
+        surge_a = SURGE * charger.current_a if charger else 0.0
+        is_only_charger = charger is not None and not charger.other_chargers
+        self._limits = battery_limits(battery, protection, surge_a, is_only_charger)
+        self.rules = battery_rules(self._limits, has_charger=charger is not None)
         self._charger = None
         if charger:
             self._charger = Charger(charge_limits(battery, charger, self._limits))

@@ -11,6 +11,9 @@ COLD_DERATING_K = 10.0
 HOT_DERATING_K = 5.0
 _LEAST_DERATED_SHARE = 0.2
 _TRIP_ABOVE_MAX_V = 0.05
+# Only small cells are built for the C-rates below. A large one bears about this for a pulse.
+_LARGE_CELL_C_RATE = 3.0
+_SMALL_CELL_MOST_A = 120.0
 
 
 class _Chemistry(NamedTuple):
@@ -54,13 +57,17 @@ class BatteryLimits:
 
 
 def battery_limits(
-    battery: Battery, protection: ProtectionSettings, surge_a: float | None = None
+    battery: Battery,
+    protection: ProtectionSettings,
+    surge_a: float = 0.0,
+    is_only_charger: bool = False,
 ) -> BatteryLimits:
-    """`surge_a` is given where bmsd's own charger is the only one: the most that it may give."""
+    """`surge_a` is the most that bmsd's own charger may give."""
     cell, chemistry = battery.cell, _CHEMISTRIES[battery.cell.chemistry]
-    pulse_a = chemistry.pulse_c_rate * battery.capacity_ah
-    max_charge_a, trip_above_max_v = pulse_a, chemistry.pulse_above_max_v
-    if surge_a is not None:
+    small_cell_a = min(chemistry.pulse_c_rate * cell.capacity_ah, _SMALL_CELL_MOST_A)
+    pulse_a = max(small_cell_a, _LARGE_CELL_C_RATE * cell.capacity_ah) * battery.parallel
+    max_charge_a, trip_above_max_v = max(pulse_a, surge_a), chemistry.pulse_above_max_v
+    if is_only_charger:
         max_charge_a, trip_above_max_v = surge_a, _TRIP_ABOVE_MAX_V
     limits = BatteryLimits(
         series=battery.series,

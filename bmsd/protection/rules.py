@@ -7,6 +7,7 @@ from bmsd.protection.limits import BatteryLimits
 
 WARNING_DEBOUNCE_S = 2.0
 """A warning comes after this long, or after the rule's own debounce time if that is shorter."""
+_OVERDISCHARGED = 0.95
 _YES = 0.5
 _NEVER = math.nan
 
@@ -43,9 +44,11 @@ def count_rule(name: str, strikes: int) -> Rule:
     return Rule(name, name, "times", _YES, strikes - _YES, 0, _YES, 0, latches=True)
 
 
-def battery_rules(limits: BatteryLimits) -> list[Rule]:
+def battery_rules(limits: BatteryLimits, has_charger: bool) -> list[Rule]:
     """In force with or without a charger."""
-    high_v, low_v, dead_v = limits.max_cell_v, limits.min_cell_v, limits.dead_cell_v
+    high_v, low_v = limits.max_cell_v, limits.min_cell_v
+    # A fault stops a charger, which an empty cell needs: there only a damaged cell trips.
+    trip_v = limits.dead_cell_v if has_charger else _OVERDISCHARGED * low_v
     charge_a, discharge_a = limits.max_charge_a, -limits.max_discharge_a
     hot_c, above_v = limits.max_temperature_c, limits.trip_above_max_v
 
@@ -54,7 +57,7 @@ def battery_rules(limits: BatteryLimits) -> list[Rule]:
         return Rule(name, quantity, "V", warn, trip, 3, high_v * cells, 5, latches=True)
 
     def undervoltage(name: str, quantity: str, cells: int) -> Rule:
-        warn, trip, recover = low_v * cells, dead_v * cells, (dead_v + 0.1) * cells
+        warn, trip, recover = low_v * cells, trip_v * cells, (trip_v + 0.1) * cells
         return Rule(name, quantity, "V", warn, trip, 3, recover, 5, falling=True)
 
     def overcurrent(name: str, trip: float) -> Rule:

@@ -13,7 +13,7 @@ class ProtectionSettings(Settings):
     max_charge_a: float | None = Field(None, gt=0)
     """By default 1.5 times `current_a`; where something else charges, as `max_discharge_a`."""
     max_discharge_a: float | None = Field(None, gt=0)
-    """By default 10 C for NMC and 20 C for LFP."""
+    """By default 3 C; for cells below 40 Ah, 120 A a cell, at most 10 C (NMC) or 20 C (LFP)."""
     max_temperature_c: float = Field(60.0, ge=20, le=90)
     """Too hot for any use."""
     min_charge_temperature_c: float = Field(0.0, ge=-30, le=30)

@@ -85,3 +85,25 @@ def test_a_monitor_raises_no_false_alarm_on_real_recordings(data_dir, cell, patt
     }
     assert not any(control.faults for control in controls)
     assert all(is_true.get(warning) for control in controls for warning in control.warnings)
+
+
+def test_a_monitored_bank_has_limits_that_it_can_reach():
+    rows = dict(Supervisor(battery("lfp", 16, 280.0), None, ProtectionSettings()).describe())
+    assert rows["discharge_overcurrent"] == "warns below -756 A, trips below -840 A for 3 s"
+    assert rows["charge_overcurrent"] == "warns above 756 A, trips above 840 A for 3 s"
+    assert rows["pack_undervoltage"] == "warns below 40 V, trips below 38 V for 3 s"
+
+
+def test_an_empty_cell_that_a_monitor_calls_a_fault_is_still_charged():
+    watcher, charger = monitor(), supervisor()
+    for second in range(8):
+        for guard in (watcher, charger):
+            guard.step(Sample(second, 0.0, 2.3, 25.0), estimate())
+    assert watcher.control.faults == ("pack_undervoltage",)
+    assert charger.control.charger.duty > 0
+
+
+def test_a_fast_charger_beside_others_is_not_refused_by_a_default():
+    pack = battery("lfp", 4, 100.0)
+    rows = dict(supervisor(pack, supply_v=24, current_a=300, other_chargers=True).describe())
+    assert "trips above 450 A" in rows["charge_overcurrent"]
