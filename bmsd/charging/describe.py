@@ -30,4 +30,18 @@ def _charge_rows(limits: ChargeLimits) -> list[tuple[str, str]]:
         ("end of charge", end),
         ("restart", f"after SOC has fallen by {settings.restart_drop:g}"),
         ("longest charge", f"{limits.max_time_h:.3g} h, {limits.max_charge_ah:.4g} Ah"),
+        ("converter", f"at most {limits.max_converter_a:.4g} A with the loads, as estimated"),
+        ("worst surge", _worst_surge(limits)),
     ]
+
+
+def _worst_surge(limits: ChargeLimits) -> str:
+    empty_v = limits.battery.min_cell_v * limits.battery.series
+    span_v = limits.voltage_v - empty_v
+    surge_a = max(limits.worst_surge_a(empty_v + span_v * step / 50) for step in range(51))
+    return (
+        f"{surge_a:.0f} A until the next sample, if the supply jumps from"
+        f" {limits.weakest_supply_v:.3g} to {limits.strongest_supply_v:.3g} V (supply_tolerance)"
+        f" and the loop has {1000 * limits.min_loop_ohm:.3g} mΩ (min_loop_ohm);"
+        " the converter must limit its own current"
+    )

@@ -18,6 +18,7 @@ _LEAST_CELL_OHM_AH = 0.02
 # Converter and wires. Those for a high current are thicker.
 _LEAST_WIRING_OHM = 0.02
 _LEAST_WIRING_DROP_V = 0.06
+MOST_WIRING_DROP_V = 1.0
 
 
 class _Chemistry(NamedTuple):
@@ -44,13 +45,35 @@ class ChargeLimits:
     precharge_current_a: float
     max_time_h: float
     max_charge_ah: float
+    surge_a: float
+    """A battery current above this cuts the duty at once."""
+    max_converter_a: float
     min_loop_ohm: float
+    min_pack_ohm: float
+    min_wiring_ohm: float
+    """The converter's and the wires' part of `min_loop_ohm`."""
+    max_wiring_ohm: float
+    """A higher slope of drive over current is that of discontinuous conduction."""
     current_floor_a: float
     weakest_supply_v: float
+    strongest_supply_v: float
 
     def lowest_supply_v(self, battery_v: float) -> float:
         """Below this the converter cannot reach the battery's voltage."""
         return (battery_v + DIODE_V) / self.settings.max_duty - DIODE_V
+
+    def highest_duty(self, battery_v: float, drop_v: float, supply_v: float) -> float:
+        """What `supply_v` needs to overcome the battery and the wiring's `drop_v`."""
+        return min((battery_v + drop_v + DIODE_V) / (supply_v + DIODE_V), self.settings.max_duty)
+
+    def worst_surge_a(self, battery_v: float) -> float:
+        """The strongest supply meets the duty for the weakest, across the least resistance."""
+        duty = self.highest_duty(battery_v, MOST_WIRING_DROP_V, self.weakest_supply_v)
+        return (duty * self.strongest_supply_v - battery_v) / self.min_loop_ohm
+
+    def safe_duty(self, battery_v: float) -> float:
+        """Below this not even the strongest supply makes a continuous current."""
+        return battery_v / self.strongest_supply_v
 
 
 def charge_limits(
@@ -70,10 +93,16 @@ def charge_limits(
         precharge_current_a=charger.precharge_current_a or min(capacity_ah / 10, current_a),
         max_time_h=charger.max_time_h or 2 + 3 * capacity_ah / current_a,
         max_charge_ah=charger.max_charge_ah or 1.3 * capacity_ah,
+        surge_a=min(SURGE * current_a, protected.max_charge_a),
+        max_converter_a=charger.max_converter_a or 2 * current_a,
         min_loop_ohm=charger.min_loop_ohm or least_wiring_ohm + least_pack_ohm,
+        min_pack_ohm=least_pack_ohm,
+        min_wiring_ohm=charger.min_loop_ohm / 2 if charger.min_loop_ohm else least_wiring_ohm,
+        max_wiring_ohm=min(MOST_WIRING_DROP_V, battery.max_v / 8) / current_a,
         current_floor_a=charger.current_floor_a
         or min(max(0.03 * capacity_ah, current_a / 10), current_a / 4),
         weakest_supply_v=(1 - charger.supply_tolerance) * charger.supply_v,
+        strongest_supply_v=(1 + charger.supply_tolerance) * charger.supply_v,
     )
     _check_voltages(limits)
     _check_currents(limits)
@@ -117,6 +146,11 @@ def _check_currents(limits: ChargeLimits) -> None:
         1.2 * current_a <= battery.max_charge_a + 1e-9,
         f"[charger] current_a: {current_a:g} A leaves no room below [protection] max_charge_a;"
         f" lower it to {battery.max_charge_a / 1.2:.3g} A",
+    )
+    require(
+        limits.max_converter_a >= 1.1 * current_a - 1e-9,
+        f"[charger] max_converter_a: leaves no room to regulate {current_a:g} A; raise it to"
+        f" {1.1 * current_a:.4g} A, or lower current_a",
     )
     for key, value_a, most_a in (
         ("tail_current_a", limits.tail_current_a, current_a / 2),

@@ -20,6 +20,7 @@ _SLOWEST_PACE = 0.2
 _PRECHARGE_HYSTERESIS_V = 0.05
 _NEARLY_FULL_SOC = 0.99
 _TRIFLE_SOC = 0.005
+_TRIFLE_CELL_V = 0.02
 TARGET_TOLERANCE = 0.015
 """How far the top of the estimate's band may pass an SOC target."""
 
@@ -66,6 +67,8 @@ class Profile:
         self._has_stages = limits.settings.profile == "five-stage"
         self._taper_ohm = limits.taper_v / limits.settings.current_a
         self.progress = Progress()
+        self.voltage_v = self._full_at_v = limits.voltage_v
+        """The charge voltage of the pack. A BMS may lower it."""
         self.interrupt()
 
     def interrupt(self) -> None:
@@ -82,7 +85,7 @@ class Profile:
 
     def headroom_v(self, reading: Reading) -> float:
         """What the pack's voltage may still rise by, for its own sake and its highest cell's."""
-        pack_v = self._limits.voltage_v - reading.voltage_v
+        pack_v = self.voltage_v - reading.voltage_v
         cell_v = (self._battery.max_cell_v - reading.highest_cell_v) * self._battery.series
         return cell_v if cell_v < pack_v else pack_v
 
@@ -209,13 +212,16 @@ class Profile:
 
     def _finish(self, soc: float, soc_target: float, allowance: float) -> None:
         self.progress.step, self.progress.allowance = "done", allowance
-        self.progress.soc_target = soc_target
+        self.progress.soc_target, self._full_at_v = soc_target, self.voltage_v
         self.progress.restart_below_soc = min(soc, soc_target) - self._settings.restart_drop
         self.interrupt()
 
     def _may_restart(self, soc: float, allowance: float, soc_target: float) -> bool:
-        """The target has risen, the battery has been used, or the doubt has shrunk."""
+        """Target or charge voltage has risen, the battery was used, or the doubt has shrunk."""
         if soc_target > self.progress.soc_target:
+            return True
+        has_risen = self.voltage_v > self._full_at_v + _TRIFLE_CELL_V * self._battery.series
+        if has_risen and not self.progress.timed_out:
             return True
         if allowance < self.progress.allowance - _TRIFLE_SOC:
             return soc + allowance < soc_target - _TRIFLE_SOC

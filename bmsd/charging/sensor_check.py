@@ -17,6 +17,7 @@ _PROOF_S = 5.0
 # A load may have gone since the last rest, and would then pass for a charge current.
 _LONGEST_UNPROVEN_S = 60.0
 _FROZEN_SOC = 0.02
+_FROZEN_S = 2.0
 _JITTER_SAMPLES = 100
 # For each cell. A larger jump is a load's, not noise.
 _LARGEST_JITTER_V = 0.03
@@ -24,27 +25,40 @@ _LARGEST_JITTER_V = 0.03
 _TELLING_JITTERS = 4.5
 
 
-class _VoltageNoise:
-    """The voltage's mean second difference, to which a steady ramp adds nothing."""
+class Settling:
+    """The wait until the readings show a new duty."""
 
-    def __init__(self, series: int) -> None:
-        self._largest_v = _LARGEST_JITTER_V * series
-        self._recent_v: deque[float] = deque(maxlen=3)
+    def __init__(self) -> None:
+        self._elapsed_s, self._samples = 0.0, 0
+
+    def add(self, dt_s: float) -> bool:
+        """Count a sample. True once the wait is over."""
+        self._elapsed_s += dt_s
+        self._samples += 1
+        return self._elapsed_s >= _REST_S and self._samples >= _REST_SAMPLES
+
+
+class _Noise:
+    """A reading's mean second difference, to which a steady ramp adds nothing."""
+
+    def __init__(self, largest: float) -> None:
+        self._largest = largest
+        self._recent: deque[float] = deque(maxlen=3)
         self._samples = 0
-        self.jitter_v = 0.0
+        self.jitter = 0.0
 
     @property
-    def lasting_v(self) -> float:
-        """The lower of the last two voltages: one wild reading does not raise it."""
-        return min(list(self._recent_v)[-2:])
+    def lasting(self) -> float:
+        """The lower of the last two readings: one wild reading does not raise it."""
+        return min(list(self._recent)[-2:])
 
-    def add(self, voltage_v: float) -> None:
-        self._recent_v.append(voltage_v)
-        if len(self._recent_v) == self._recent_v.maxlen:
-            first_v, middle_v, last_v = self._recent_v
-            jitter_v = min(abs(first_v - 2 * middle_v + last_v), self._largest_v)
+    def add(self, value: float) -> None:
+        self._recent.append(value)
+        if len(self._recent) == self._recent.maxlen:
+            first, middle, last = self._recent
+            jitter = min(abs(first - 2 * middle + last), self._largest)
             self._samples = min(self._samples + 1, _JITTER_SAMPLES)
-            self.jitter_v += (jitter_v - self.jitter_v) / self._samples
+            self.jitter += (jitter - self.jitter) / self._samples
 
 
 class SensorCheck:
@@ -55,7 +69,8 @@ class SensorCheck:
         # About what twice the charge current adds to the voltage of an ordinary cell.
         rise_v = 0.2 * limits.settings.current_a / battery.capacity_ah
         self._least_telling_v = min(max(rise_v, 0.025), 0.06) * battery.series
-        self._noise = _VoltageNoise(battery.series)
+        self._voltage_noise = _Noise(_LARGEST_JITTER_V * battery.series)
+        self._current_noise = _Noise(self._floor_a / 2)
         self._last_a = self._last_v = math.nan
         # The reading when the current last rose, or was as high as wanted.
         self._anchor_a = self._anchor_v = 0.0
@@ -71,7 +86,30 @@ class SensorCheck:
 
     @property
     def _telling_rise_v(self) -> float:
-        return max(self._least_telling_v, _TELLING_JITTERS * self._noise.jitter_v)
+        return max(self._least_telling_v, _TELLING_JITTERS * self.jitter_v)
+
+    @property
+    def jitter_v(self) -> float:
+        return self._voltage_noise.jitter
+
+    @property
+    def noise_a(self) -> float:
+        """Two readings of one current differ by less."""
+        return min(max(3 * self._current_noise.jitter, self._floor_a / 3), self._floor_a)
+
+    @property
+    def is_frozen(self) -> bool:
+        return self.frozen_s > _FROZEN_S
+
+    @property
+    def is_frozen_on_current(self) -> bool:
+        """The readings stand still on a charge current, so a pause must move them too."""
+        return self.is_frozen and self._last_a > self._floor_a
+
+    @property
+    def strikes(self) -> int:
+        """Against the current sensor."""
+        return self.wrong_sign_strikes + self.dead_sensor_strikes
 
     def clear_strikes(self) -> None:
         self.wrong_sign_strikes = self.dead_sensor_strikes = self.surge_strikes = 0
@@ -83,11 +121,11 @@ class SensorCheck:
     def interrupt(self) -> None:
         """Samples were missed, so nothing seen before can be compared with what comes."""
         self._suspect: Reading | None = None
-        self._resting_s, self._resting_samples = 0.0, 0
+        self._resting = Settling()
 
-    def note_surge(self) -> None:
-        """With no load that could have gone, an early surge is the soft start's own doing."""
-        if self._flowing_s < _PROOF_S and self.rest_a > -self._floor_a:
+    def note_start_surge(self) -> None:
+        """With no load that could have gone, a surge is the soft start's own doing."""
+        if self.rest_a > -self._floor_a:
             self.surge_strikes += 1
 
     def sees_current(self, reading: Reading) -> bool:
@@ -95,10 +133,11 @@ class SensorCheck:
 
     def track(self, reading: Reading, should_move: bool) -> None:
         """Take every sound reading, before `while_off` or `while_on` does."""
-        self._noise.add(reading.voltage_v)
+        self._voltage_noise.add(reading.voltage_v)
+        self._current_noise.add(reading.current_a)
         if reading.voltage_v != self._last_v:
             self._thaw()
-        elif should_move:
+        elif should_move or self.is_frozen_on_current:
             self.frozen_s += reading.dt_s
             self._frozen_as += max(reading.current_a, 0.0) * reading.dt_s
         if reading.current_a != self._last_a:
@@ -108,9 +147,7 @@ class SensorCheck:
     def while_off(self, reading: Reading) -> bool:
         """Take a reading made at duty 0. True if the duty may rise."""
         self._flowing_s = self._unproven_s = 0.0
-        self._resting_s += reading.dt_s
-        self._resting_samples += 1
-        if self._resting_s < _REST_S or self._resting_samples < _REST_SAMPLES:
+        if not self._resting.add(reading.dt_s):
             return False
         self.rest_a = reading.current_a
         self._anchor_a, self._anchor_v = reading.current_a, reading.voltage_v
@@ -125,7 +162,7 @@ class SensorCheck:
     def while_on(self, reading: Reading, wanted_a: float, is_saturated: bool) -> bool:
         """Take a reading made with the duty up. False asks for a pause."""
         current_a, floor_a = reading.current_a, self._floor_a
-        self._resting_s, self._resting_samples = 0.0, 0
+        self._resting = Settling()
         if current_a > max(self.rest_a, 0.0) + floor_a / 2:
             self._flowing_s += reading.dt_s
             if self._flowing_s >= _PROOF_S:
@@ -142,7 +179,7 @@ class SensorCheck:
         rise_v = reading.voltage_v - self._anchor_v
         # A load that pulls the current below 0 pulls the voltage down with it.
         moved_apart = rise_v >= 0 and current_a < min(self._anchor_a, 0.0) - 3 * floor_a
-        if moved_apart or self._noise.lasting_v - self._anchor_v > self._telling_rise_v:
+        if moved_apart or self._voltage_noise.lasting - self._anchor_v > self._telling_rise_v:
             self._suspect = reading
         return (
             self._suspect is None

@@ -12,6 +12,8 @@ class ChargerSettings(Settings):
     """The converter's input voltage. A source that measures it makes the regulator quicker."""
     current_a: float = Field(ge=0.001, le=10_000)
     """The charge current of the pack, and the most that a command can ask for."""
+    max_converter_a: float | None = Field(None, gt=0)
+    """The most for battery and loads together, as estimated; by default twice `current_a`."""
     profile: Literal["cc-cv", "five-stage"] = "cc-cv"
     """Constant current then constant voltage, or five falling steps of current."""
     soc_target: float = Field(1.0, gt=0, le=1)

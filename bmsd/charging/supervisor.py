@@ -1,12 +1,14 @@
 """Protection and charge control behind one step. No I/O and no clock: time comes with samples."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
 from bmsd.cell.battery import Battery
 from bmsd.charging.charger import Charger, SavedCharger
 from bmsd.charging.describe import describe
+from bmsd.charging.lateness import Lateness
 from bmsd.charging.limits import SURGE, charge_limits
 from bmsd.charging.profile import Progress
 from bmsd.charging.rules import charger_rules
@@ -46,6 +48,8 @@ class Supervisor:
             self.rules += charger_rules(self._charger.limits)
         self._protection = Protection(self.rules, may_latch=charger is not None)
         self._time_s = math.nan
+        self._lateness = Lateness()
+        self._late_samples = 0
         self._stalled_samples = self._cells = 0
         self._estimate: Estimate | None = None
         self._without_estimate_s = 0.0
@@ -54,22 +58,34 @@ class Supervisor:
         """The latest decision."""
         self._decide()
 
-    def step(self, sample: Sample, estimate: Estimate | None) -> Control:
-        """Take any raw sample. `estimate` is None where the estimator did not get it."""
+    def step(
+        self, sample: Sample, estimate: Estimate | None, arrival_s: float | None = None
+    ) -> Control:
+        """Take any raw sample. `estimate` is None where the estimator did not get it.
+
+        `arrival_s` is the host's time, where there is one. Protection sees a sample that has
+        waited in a buffer, but the duty is then 0.
+        """
         dt_s = self._advance_time(sample.time_s)
-        is_late = self._charger is not None and dt_s > LONGEST_STEP_S
-        if self._charger and (is_late or sample.after_gap):
+        is_stale = self._charger is not None and dt_s > LONGEST_STEP_S
+        is_late = self._charger is not None and self._lateness.is_late(sample.time_s, arrival_s)
+        self._late_samples += is_late
+        if self._charger and (is_stale or sample.after_gap):
             self._charger.interrupt()
             dt_s = 0.0
+        elif self._charger and is_late:
+            self._charger.interrupt(missed_s=dt_s)
         if sample.cell_voltages_v:
             # From now on a sample without them would hide the highest cell.
             self._cells = self._limits.series
         reading = read(sample, dt_s, self._cells)
-        values = self._measure(reading, estimate, is_late)
+        values = self._measure(reading, estimate, is_stale)
         if self._charger:
-            values |= self._charger.observe(reading)
+            if sample.bms:
+                self._charger.obey(sample.bms)
+            values |= self._charger.observe(reading, is_late)
         self._protection.check(values, dt_s)
-        if self._charger and self._estimate and not self._protection.forbids_charging:
+        if self._charger and self._estimate and not (is_late or self._protection.forbids_charging):
             self._charger.regulate(reading, self._estimate)
         return self._decide()
 
@@ -91,7 +107,7 @@ class Supervisor:
         self._decide()
 
     def set_soc_target(self, soc: float) -> None:
-        self._commanded().set_soc_target(soc)
+        self._commanded().set_soc_target(soc, self._estimate)
         self._decide()
 
     def set_current_limit(self, current_a: float) -> None:
@@ -145,6 +161,11 @@ class Supervisor:
         """The limits in force, as names and texts."""
         return describe(self._charger.limits if self._charger else None, self.rules)
 
+    def counters(self) -> dict[str, int]:
+        """Since the start of the process."""
+        surges = self._charger.surges if self._charger else 0
+        return +Counter(surges=surges, late_samples=self._late_samples)
+
     def _advance_time(self, time_s: float) -> float:
         dt_s = time_s - self._time_s
         if math.isfinite(time_s):
@@ -154,7 +175,7 @@ class Supervisor:
         return dt_s if advanced else 0.0
 
     def _measure(
-        self, reading: Reading, estimate: Estimate | None, is_late: bool
+        self, reading: Reading, estimate: Estimate | None, is_stale: bool
     ) -> dict[str, float]:
         """The quantities that protection watches, apart from the charger's own."""
         has_failed = estimate is not None and (
@@ -174,7 +195,7 @@ class Supervisor:
             "highest_cell_v": reading.highest_cell_v,
             "coldest_c": reading.coldest_c,
             "hottest_c": reading.hottest_c,
-            "stale": 1.0 if is_late else math.nan if estimate is None else 0.0,
+            "stale": 1.0 if is_stale else math.nan if estimate is None else 0.0,
             "bad_samples": not reading.is_sound
             or self._without_estimate_s >= _LONGEST_WITHOUT_ESTIMATE_S,
             "estimator_failed": has_failed,

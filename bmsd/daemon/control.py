@@ -148,7 +148,7 @@ class ControlLoop:
     def _step(self, sample: Sample) -> None:
         began_s = time.perf_counter()
         self._store.count_downtime()
-        accepted, belief, control = self.pipeline.step(sample)
+        accepted, belief, control = self.pipeline.step(sample, time.monotonic())
         control = self._apply(control)
         self._board.step_times.add(time.perf_counter() - began_s)
 

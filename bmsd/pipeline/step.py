@@ -44,11 +44,12 @@ class Pipeline:
         self.watched_s = 0.0
         """The last accepted step, or 0 where it was a gap."""
 
-    def step(self, sample: Sample) -> Snapshot:
+    def step(self, sample: Sample, arrival_s: float | None = None) -> Snapshot:
+        """With `arrival_s`, the host's time, a charger ignores samples that waited in a buffer."""
         self._counters["samples"] += 1
         screened = self.screen.check(sample)
         if screened is None:
-            return Snapshot(sample, None, self.supervisor.step(sample, None))
+            return Snapshot(sample, None, self.supervisor.step(sample, None, arrival_s))
 
         clean, dt_s, is_gap = screened
         if is_gap:
@@ -66,7 +67,7 @@ class Pipeline:
             self._feed_capacity_back()
         self._latest = clean, belief
         # Protection gets the sample as it came, with whatever the screen took out.
-        return Snapshot(clean, belief, self.supervisor.step(sample, estimate))
+        return Snapshot(clean, belief, self.supervisor.step(sample, estimate, arrival_s))
 
     @property
     def takes_blocks(self) -> bool:
@@ -96,7 +97,7 @@ class Pipeline:
         self._interrupt_capacity()
 
     def counters(self) -> dict[str, int]:
-        counters = dict(self._counters)
+        counters = dict(self._counters) | self.supervisor.counters()
         if (outliers := self.estimator.extras().get("outliers")) is not None:
             counters["outliers"] = int(outliers.max())
         return counters

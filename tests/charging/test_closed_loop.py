@@ -161,7 +161,7 @@ def test_a_deep_sag_is_not_followed_even_where_it_is_measured():
 def test_a_load_that_goes_off_in_constant_voltage_leaves_no_lasting_overshoot(
     chemistry, load_a, period_s
 ):
-    loop = Loop(battery(chemistry), soc=0.985, period_s=period_s)
+    loop = Loop(battery(chemistry), {"max_converter_a": 5.0}, soc=0.985, period_s=period_s)
     loop.run(3000, until=lambda row: row.phase == "constant_voltage" and row.current_a > 0.3)
     loop.change(load=load_a)
     assert loop.run(200 * period_s)[-1].current_a > 0
@@ -182,7 +182,7 @@ def test_a_pulsing_load_neither_stops_the_charge_nor_raises_a_fault(period_s, pu
 
 
 def test_the_duty_is_not_left_up_when_load_and_supply_go_together():
-    loop = Loop(period_s=0.1, load=[(0, 2.0)])
+    loop = Loop(period_s=0.1, load=[(0, 1.0)])
     loop.settle()
     loop.change(load=0, supply=0)
     assert "no_current" in loop.run(100).all_faults

@@ -29,6 +29,7 @@ def test_defaults_follow_chemistry_cell_count_and_capacity():
         ({"supply_v": 4.3}, {}, "supply_v"),
         ({"current_a": 1450}, {}, "current_a"),
         ({}, {"max_charge_a": 1.5}, "current_a"),
+        ({"max_converter_a": 1.5}, {}, "max_converter_a"),
         ({"tail_current_a": 1.0}, {}, "tail_current_a"),
         ({"precharge_current_a": 2.0}, {}, "precharge_current_a"),
         ({"current_floor_a": 1.0}, {}, "current_floor_a"),

@@ -3,6 +3,7 @@
 import itertools
 import json
 import re
+import signal
 import time
 
 import pytest
@@ -130,3 +131,14 @@ def test_the_serial_output_sends_rising_duties_and_ends_on_0(tmp_path):
         assert daemon.stop() == 0
         wait_for(lambda: rig.received.endswith(duty_line(0)))
         assert rig.received.lstrip().startswith(duty_line(0))
+
+
+def test_a_daemon_that_was_held_up_sends_the_0_that_arms_the_board_again(tmp_path):
+    with SerialRig(tmp_path) as rig, Daemon(tmp_path, CONFIG + 'driver = "serial"') as daemon:
+        wait_for(lambda: re.search(rb"D,1\d{5}\*", bytes(rig.received)), timeout_s=60)
+        daemon.process.send_signal(signal.SIGSTOP)
+        time.sleep(1.3)
+        before = len(rig.received)
+        daemon.process.send_signal(signal.SIGCONT)
+        wait_for(lambda: rig.received[before:].count(b"D,") > 5)
+        assert duty_line(0) in rig.received[before:]
