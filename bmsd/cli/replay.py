@@ -1,5 +1,6 @@
 """`bmsd replay`."""
 
+import gc
 import signal
 import sys
 from pathlib import Path
@@ -72,6 +73,8 @@ def command(
 
     Example: bmsd replay drive.csv --cell panasonic-18650pf --soc0 0.5 --plot drive.png
     """
+    # What start-up makes lives until the exit; searching it for garbage took a sixth of the time.
+    gc.disable()
     import asyncio
 
     from bmsd.cli.options import from_flags
@@ -125,6 +128,8 @@ def command(
         period_s=period_s,
         **log_options.model_dump(),
     )
+    gc.freeze()
+    gc.enable()
     recording = source.samples(pipeline.battery)
 
     # Leave as on Ctrl-C, with no partial file behind.

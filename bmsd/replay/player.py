@@ -1,36 +1,29 @@
 """Plays a log through the pipeline into a CSV file, a plot and a broker."""
 
 import asyncio
-import math
 import sys
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
-from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
+from contextlib import AsyncExitStack, contextmanager
 from pathlib import Path
 from typing import BinaryIO, Protocol
 
-import aiomqtt
 from pydantic import Field, field_validator
-from rich.console import Console
-from rich.progress import Progress
 
 from bmsd.broker import BrokerSettings, split_address
 from bmsd.errors import UserError
 from bmsd.files import cannot_write, replacing
 from bmsd.pipeline.step import Pipeline
-from bmsd.publish.board import Board
 from bmsd.publish.settings import NAME_PATTERN
-from bmsd.publish.topics import Topics
 from bmsd.replay.csv_text import csv_header, csv_lines
 from bmsd.replay.plot import ReplayPlot
+from bmsd.replay.progress import showing_progress
 from bmsd.replay.rows import RowMaker, Rows, Totals
 from bmsd.sample_block import SampleBlock
 from bmsd.settings import Fraction, Settings
 from bmsd.snapshot import Snapshot
 
 STANDARD_OUTPUT = Path("-")
-# A log at about 1 Hz, with jitter, still has each of its samples published.
-_PUBLISH_SPACING_S = 0.95
 
 
 class Recording(Protocol):
@@ -60,19 +53,17 @@ async def play(pipeline: Pipeline, recording: Recording, playback: Playback, nam
     maker = RowMaker(pipeline, playback.reference_soc0)
     totals = maker.totals
     with_reference = playback.reference_soc0 is not None
-    console = Console(stderr=True)
     # A bar would garble CSV that goes to the same terminal.
-    hide_bar = not sys.stderr.isatty() or (playback.out == STANDARD_OUTPUT and sys.stdout.isatty())
+    as_bar = sys.stderr.isatty() and not (playback.out == STANDARD_OUTPUT and sys.stdout.isatty())
     async with AsyncExitStack() as stack:
         publish = None
         if playback.mqtt:
-            publishing = _publishing(playback.mqtt, playback.name, pipeline)
-            publish = await stack.enter_async_context(publishing)
+            from bmsd.replay.publishing import publishing
+
+            publisher = publishing(playback.mqtt, playback.name, pipeline)
+            publish = await stack.enter_async_context(publisher)
         out = stack.enter_context(_opened(playback.out)) if playback.out else None
-        progress = Progress(console=console, transient=True, redirect_stdout=False)
-        bar = progress.add_task("Replaying", total=1.0)
-        if not hide_bar:
-            stack.enter_context(progress)
+        show_progress = stack.enter_context(showing_progress("Replaying", as_bar=as_bar))
 
         batches = (
             _one_by_one(maker, pipeline, recording, playback.speed, publish)
@@ -88,7 +79,7 @@ async def play(pipeline: Pipeline, recording: Recording, playback: Playback, nam
                     out.flush()
             if plot:
                 plot.add(rows)
-            progress.update(bar, completed=recording.progress)
+            show_progress(recording.progress)
             # Ctrl-C takes effect only at an await.
             await asyncio.sleep(0)
         _require_samples(pipeline, totals, name)
@@ -147,39 +138,3 @@ def _opened(path: Path) -> Iterator[BinaryIO]:
         raise
     except OSError as error:
         raise cannot_write(path, error) from None
-
-
-@asynccontextmanager
-async def _publishing(
-    broker: BrokerSettings, name: str, pipeline: Pipeline
-) -> AsyncIterator[Callable[[Snapshot], Awaitable[None]]]:
-    """A state for each second of the log, and the last. Unlike the daemon, a replay waits."""
-    topics = Topics(name)
-    board = Board(name, pipeline.estimation.filter, pipeline, pipeline.supervisor.control)
-    published_s, is_pending = -math.inf, False
-
-    async def publish_latest() -> None:
-        if message := board.message():
-            await topics.publish_state(client, message)
-
-    async def offer(snapshot: Snapshot) -> None:
-        nonlocal published_s, is_pending
-        sample, belief, control = snapshot
-        if belief:
-            board.post(sample, belief, control)
-        is_pending = 0 <= sample.time_s - published_s < _PUBLISH_SPACING_S
-        if not is_pending:
-            published_s = sample.time_s
-            await publish_latest()
-
-    try:
-        async with broker.client(will=topics.will) as client:
-            await topics.publish_availability(client, online=True)
-            try:
-                yield offer
-                if is_pending:
-                    await publish_latest()
-            finally:
-                await topics.publish_availability(client, online=False)
-    except aiomqtt.MqttError as error:
-        raise UserError(f"--mqtt {broker.address}: {error}; check that the broker runs") from None
