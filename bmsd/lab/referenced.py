@@ -57,7 +57,7 @@ def read_referenced(
     soc0: float | None = None,
 ) -> tuple[list[Referenced], list[str]]:
     """The parts of a log whose SOC is known, found as `bmsd fit` finds them, and notes."""
-    cell, log = battery.cell, read_log(path, options or LogOptions())
+    cell, log = battery.cell, read_log(path, options or LogOptions(), battery)
     middle_v = float(np.median(log.voltage_v))
     if not battery.min_v <= middle_v <= 1.02 * battery.max_v:
         raise UserError(
