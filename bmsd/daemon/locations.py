@@ -40,11 +40,9 @@ def find_config(given: Path | None) -> Path:
 
 def is_service_config(path: Path) -> bool:
     """Whether it is, or is linked as, a file that a unit reads."""
-    in_use = (path.absolute(), SERVICE_CONFIG.with_name(path.name), SERVICE_CONFIG)
-    return any(
-        other.parent == SERVICE_CONFIG.parent and os.path.realpath(other) == os.path.realpath(path)
-        for other in in_use
-    )
+    real, folder = os.path.realpath(path), SERVICE_CONFIG.parent
+    in_use = (folder / Path(real).name, folder / path.name, SERVICE_CONFIG)
+    return real in map(os.path.realpath, in_use)
 
 
 def default_state_dir(config_path: Path, name: str) -> Path:

@@ -55,9 +55,13 @@ def become_service_user() -> None:
     # A bmsd in a private folder could load no more of itself.
     if account is None or not account.may("-r", Path(__file__)):
         return
+    folder = locations.SERVICE_STATE_DIR
     with suppress(OSError):
-        locations.SERVICE_STATE_DIR.mkdir()
-        os.chown(locations.SERVICE_STATE_DIR, account.uid, account.gid)
+        folder.mkdir()
+        os.chown(folder, account.uid, account.gid)
+    # A folder of another owner belongs to a unit that runs as that user.
+    if not folder.is_dir() or folder.stat().st_uid != account.uid:
+        return
     os.setgroups(account.groups)
     os.setgid(account.gid)
     os.setuid(account.uid)
