@@ -52,25 +52,6 @@ def test_the_unit_is_the_template_with_the_name_bmsd():
     assert settings("bmsd.service") == settings("bmsd@.service")
 
 
-def test_the_install_script_can_run_twice_and_keeps_the_configuration(tmp_path):
-    # Installing the package itself is the wheel's test; here pip only notes its arguments.
-    pip = tmp_path / "opt/bmsd/bin/pip"
-    pip.parent.mkdir(parents=True)
-    pip.write_text('#!/bin/sh\necho "$@" >> "$0.calls"\n')
-    pip.chmod(0o755)
-    environment = {**os.environ, "DESTDIR": str(tmp_path)}
-    config = tmp_path / "etc/bmsd/bmsd.toml"
-
-    subprocess.run([UNITS / "install.sh"], env=environment, check=True)
-    config.write_text("mine")
-    subprocess.run([UNITS / "install.sh"], env=environment, check=True)
-
-    assert config.read_text() == "mine"
-    assert pip.with_suffix(".calls").read_text().count("install") == 2
-    for name in ("systemd/system/bmsd@.service", "sysusers.d/bmsd.conf", "udev/rules.d"):
-        assert (tmp_path / "etc" / name).exists()
-
-
 def test_the_journal_gets_priorities_and_a_flapping_fault_is_cut_short(monkeypatch, capfd):
     monkeypatch.setenv("JOURNAL_STREAM", "1:1")
     with background_logging():

@@ -9,24 +9,19 @@ from unittest.mock import patch
 
 import pytest
 
-from bmsd.daemon.config import load_config
+from bmsd.daemon.config import parse_config
 from bmsd.daemon.state import store as saving
 from bmsd.daemon.state.disk import Disk, Resumed, Written
-from bmsd.daemon.state.downtime import Moment, Timing, now
-from bmsd.sample import Sample
-from tests.daemon.rigs import rest_v, run, serial_config
+from bmsd.daemon.state.downtime import Timing, now
+from tests.daemon.rigs import run, simulate
+from tests.daemon.state.rigs import (
+    CHARGER,
+    NEW_CAPACITY,
+    RESTING,
+    saved_after_overheating,
+    state_file,
+)
 from tests.support import Daemon, wait_for
-
-RESTING = Sample(0.0, 0.0, rest_v(0.6), 25.0)
-CHARGER = "[charger]\ndriver = 'serial'\nsupply_v = 12\ncurrent_a = 1.0"
-NEW_CAPACITY = "capacity_ah = 2.5"
-
-
-def state_file(folder, battery_keys="", extra=""):
-    text = serial_config("tty", extra=extra)
-    text = text.replace("[battery]", f"state_dir = '.'\n[battery]\n{battery_keys}")
-    (folder / "bmsd.toml").write_text(text)
-    return Disk(load_config(folder / "bmsd.toml"))
 
 
 def saved_once(folder):
@@ -84,17 +79,6 @@ def test_the_state_of_another_battery_is_set_aside(tmp_path, caplog):
     assert state_file(tmp_path, "series = 4").resume().timing.last_sample is None
     assert (tmp_path / "shed.json.mismatched-1").exists()
     assert "its series is 1, not 4" in caplog.text
-
-
-def saved_after_overheating(folder):
-    file = state_file(folder, extra=CHARGER)
-    pipeline = file.resume().pipeline
-    run(pipeline, [RESTING._replace(time_s=second) for second in range(20)])
-    run(pipeline, [RESTING._replace(time_s=20 + second, temperature_c=70) for second in range(6)])
-    pipeline.supervisor.set_soc_target(0.7)
-    pipeline.supervisor.set_enabled(False)
-    file.write(Resumed(pipeline, Timing(last_sample=now())).contents())
-    return file
 
 
 @pytest.mark.parametrize("first_start", [CHARGER, ""], ids=["charging", "monitoring"])
@@ -156,16 +140,6 @@ def test_the_file_opens_after_a_kill_at_each_of_50_random_moments(tmp_path):
     assert file.resume().pipeline.counters()["samples"] == 1
 
 
-def test_downtime_within_one_boot_ignores_the_wall_clock():
-    assert Moment(5.0, 160.0, "a").since(Moment(1e9, 100.0, "a")) == 60
-    assert Moment(2e9, 160.0, "a").since(Moment(1e9, 100.0, "a")) == 60
-
-
-def test_downtime_across_a_reboot_is_never_taken_for_nothing():
-    assert Moment(1e9 + 7200, 30.0, "b").since(Moment(1e9, 100.0, "a")) == 7200
-    assert Moment(1e9 - 3000, 30.0, "b").since(Moment(1e9, 100.0, "a")) >= 300
-
-
 def drive_saver(file, socs):
     """Notes each SOC; returns how many states were handed to the disk before the final one."""
 
@@ -214,3 +188,109 @@ def test_a_hung_disk_holds_nothing_up_and_gets_only_the_newest_state(tmp_path, m
     released.set()
     wait_for(lambda: written and written[-1]["pipeline"]["counters"]["samples"] == 40)
     assert len(written) <= 2
+
+
+def saves_after(file, act, wait_s=0.05):
+    """How many states go to the disk because of `act`, once a first one has."""
+
+    async def main():
+        store = saving.StateStore(file)
+        store.note_control(store.pipeline.step(RESTING).control)
+        store.note_estimate(0.5)
+        await asyncio.sleep(0.01)
+        with patch.object(store.pipeline, "save", wraps=store.pipeline.save) as save:
+            act(store, store.pipeline.supervisor.control)
+            await asyncio.sleep(wait_s)
+        store.close(timeout_s=30)
+        return save.call_count
+
+    return asyncio.run(main())
+
+
+@pytest.mark.parametrize(
+    ("act", "saves"),
+    [
+        (lambda store, control: store.note_control(control), 0),
+        (lambda store, control: store.note_control(control._replace(faults=("too_hot",))), 1),
+        (
+            lambda store, control: store.note_control(
+                control._replace(charger=control.charger._replace(phase="done"))
+            ),
+            1,
+        ),
+        (lambda store, _: store.note_command(), 1),
+    ],
+    ids=["nothing", "fault", "phase", "command"],
+)
+def test_an_event_is_written_at_once(tmp_path, monkeypatch, act, saves):
+    monkeypatch.setattr(saving, "EVENT_SPACING_S", 0.0)
+    assert saves_after(state_file(tmp_path, extra=CHARGER), act) == saves
+
+
+def test_a_resting_battery_is_still_written_now_and_then(tmp_path, monkeypatch):
+    monkeypatch.setattr(saving, "HEARTBEAT_S", 0.0)
+    assert saves_after(state_file(tmp_path), lambda store, _: store.note_estimate(0.5)) == 1
+
+
+def test_a_stop_writes_what_came_after_the_last_save(tmp_path):
+    saves_after(state_file(tmp_path), lambda store, _: store.pipeline.set_soc(0.9), wait_s=0)
+    resumed = state_file(tmp_path).resume()
+    assert resumed.pipeline.save()["estimator"]["socs"] == [pytest.approx(0.9, abs=0.01)]
+    assert 0 <= now().since(resumed.timing.last_sample) < 200
+
+
+def test_a_reply_does_not_wait_for_ever_for_a_hung_disk(tmp_path, monkeypatch):
+    monkeypatch.setattr(saving, "PATIENCE_S", 0.01)
+    file, released = state_file(tmp_path), threading.Event()
+    monkeypatch.setattr(file, "write", lambda _: released.wait() and Written())
+
+    async def main():
+        store = saving.StateStore(file)
+        store.note_command()
+        return await store.commands_written()
+
+    assert "has not answered" in asyncio.run(main()).safeguards_error
+    released.set()
+
+
+def test_all_that_is_saved_is_resumed(tmp_path):
+    extra = f"{CHARGER}\n[estimator]\ncapacity_method = 'kalman'"
+    file = state_file(tmp_path, extra=extra)
+    pipeline = file.resume().pipeline
+    run(pipeline, simulate(0.6, [-2.0] * 30 + [1.0] * 30)[0])
+    pipeline.supervisor.set_current_limit(0.3)
+    pipeline.supervisor.distrust_history()
+    before = Resumed(pipeline, Timing(last_sample=now(), assumed_boot_s=1e9)).contents()
+    file.write(before)
+    after = state_file(tmp_path, extra=extra).resume()
+    assert after.contents() == before
+    assert after.pipeline.supervisor.control.charger.current_limit_a == 0.3
+    assert "history_lost" in after.pipeline.supervisor.control.warnings
+    assert after.timing.assumed_boot_s == 1e9
+
+
+def test_a_file_that_cannot_be_set_aside_is_never_overwritten(tmp_path):
+    file = state_file(tmp_path)
+    file.path.write_text("precious")
+    with patch("pathlib.Path.rename", side_effect=PermissionError(13, "denied")):
+        resumed = file.resume()
+    assert file.write(resumed.contents()).state_error
+    assert file.path.read_text() == "precious"
+
+
+def test_a_trial_does_not_touch_a_real_battery_and_repeats_from_a_guess(tmp_path):
+    real = saved_once(tmp_path).path.read_bytes()
+    values = {
+        "name": "shed",
+        "state_dir": ".",
+        "battery": {"cell": "panasonic-18650pf"},
+        "source": {"driver": "simulator"},
+        "estimator": {"soc0": 0.5},
+    }
+    for _ in range(2):
+        trial = Disk(parse_config(values, tmp_path / "trial.toml"))
+        resumed = trial.resume()
+        assert resumed.pipeline.counters() == {}
+        run(resumed.pipeline, [RESTING])
+        trial.write(resumed.contents())
+    assert (tmp_path / "shed.json").read_bytes() == real
