@@ -1,6 +1,8 @@
 """The example configurations."""
 
+import sys
 from importlib.util import find_spec
+from subprocess import check_output
 
 import pytest
 
@@ -27,6 +29,28 @@ def test_each_example_passes_the_check(path, capsys, monkeypatch):
 
 def test_each_source_has_an_example():
     assert {load_config(path).source_name for path in EXAMPLES} == set(source_names())
+
+
+@pytest.mark.parametrize(
+    ("example", "folders", "libraries"),
+    [
+        ("jk", {"bms", "serial"}, set()),
+        ("home-assistant", {"held", "home_assistant"}, {"websockets"}),
+        ("ina228", {"board"}, {"smbus2"}),
+    ],
+)
+def test_a_daemon_imports_only_its_own_driver(example, folders, libraries, monkeypatch):
+    monkeypatch.setenv("BMSD_HOME_ASSISTANT_TOKEN", "made-up")
+    program = f"""if True:
+        import pathlib, sys, bmsd.cli.service.run, bmsd.daemon.assembly, bmsd.daemon.config
+        config = bmsd.daemon.config.load_config(pathlib.Path("config/{example}.toml"))
+        config.source.create(config.battery)
+        print(*sys.modules)
+    """
+    loaded = set(check_output([sys.executable, "-c", program], cwd=ROOT, text=True).split())
+    all_folders = {path.parent.name for path in ROOT.glob("drivers/bmsd_drivers/*/__init__.py")}
+    assert {name for name in all_folders if f"bmsd_drivers.{name}" in loaded} == folders
+    assert loaded & {"aiohttp", "bleak", "can", "scipy", "smbus2", "websockets"} == libraries
 
 
 def test_the_line_shown_in_the_adc_example_decodes_as_its_comments_say():

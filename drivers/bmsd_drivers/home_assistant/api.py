@@ -3,18 +3,25 @@
 import asyncio
 import itertools
 import json
+import logging
 import ssl
 from collections.abc import AsyncIterator, Iterable
-from contextlib import asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager
 from typing import Any, NamedTuple
 
-import aiohttp
+# Not aiohttp's client, which would cost the daemon 8 MB.
+from websockets.asyncio import client
+from websockets.exceptions import ConnectionClosed, InvalidStatus, WebSocketException
 
 from bmsd_drivers.link import LinkLost
 
 _LONGEST_LOGIN_S = 15.0
 _HEARTBEAT_S = 10.0
+_LONGEST_CLOSE_S = 1.0
 _MOST_MESSAGE_BYTES = 64_000_000
+# Below this level the library logs every frame, and the first holds the token.
+_socket_log = logging.getLogger(f"{__name__}.socket")
+_socket_log.setLevel(logging.WARNING)
 
 
 class TokenRefused(LinkLost):
@@ -24,7 +31,7 @@ class TokenRefused(LinkLost):
 class Server(NamedTuple):
     url: str
     token: str
-    tls: ssl.SSLContext | bool
+    tls: ssl.SSLContext | None
 
     def __repr__(self) -> str:
         return self.url
@@ -38,7 +45,7 @@ class State(NamedTuple):
 class Connection:
     """Its methods raise LinkLost."""
 
-    def __init__(self, socket: aiohttp.ClientWebSocketResponse) -> None:
+    def __init__(self, socket: client.ClientConnection) -> None:
         self.states: dict[str, State] = {}
         self._socket = socket
         self._ids = itertools.count(1)
@@ -46,7 +53,7 @@ class Connection:
     async def log_in(self, token: str) -> None:
         if (await self.receive()).get("type") != "auth_required":
             raise LinkLost("this is not Home Assistant; check url")
-        await self._socket.send_json({"type": "auth", "access_token": token})
+        await self._socket.send(json.dumps({"type": "auth", "access_token": token}))
         if (await self.receive()).get("type") != "auth_ok":
             raise TokenRefused(
                 "the login was refused; make a long-lived access token on your profile's"
@@ -56,7 +63,7 @@ class Connection:
     async def ask(self, kind: str, **arguments: object) -> Any:
         """The command's result. Events that come first still update `states`."""
         asked = next(self._ids)
-        await self._socket.send_json({"id": asked, "type": kind, **arguments})
+        await self._socket.send(json.dumps({"id": asked, "type": kind, **arguments}))
         while (reply := await self.receive()).get("id") != asked or reply.get("type") != "result":
             self.apply(reply)
         if not reply.get("success"):
@@ -70,11 +77,10 @@ class Connection:
         self.apply(await self.receive())
 
     async def receive(self) -> dict[str, Any]:
-        message = await self._socket.receive()
-        if message.type is not aiohttp.WSMsgType.TEXT:
-            raise LinkLost("the connection was closed")
         try:
-            return _table(json.loads(message.data))
+            return _table(json.loads(await self._socket.recv()))
+        except ConnectionClosed:
+            raise LinkLost("the connection was closed") from None
         except (ValueError, RecursionError):
             raise LinkLost("a message was not JSON; check url") from None
 
@@ -103,23 +109,33 @@ def _changed(state: State, parts: dict[str, Any]) -> State:
 @asynccontextmanager
 async def connect(server: Server, entities: Iterable[str]) -> AsyncIterator[Connection]:
     """Logged in, and subscribed to the entities. Raises LinkLost."""
+    opening = client.connect(
+        f"ws{server.url.removeprefix('http')}/api/websocket",
+        ssl=server.tls,
+        proxy=None,
+        compression=None,
+        open_timeout=None,
+        ping_interval=_HEARTBEAT_S,
+        ping_timeout=_HEARTBEAT_S / 2,
+        close_timeout=_LONGEST_CLOSE_S,
+        max_size=_MOST_MESSAGE_BYTES,
+        logger=_socket_log,
+    )
     try:
-        async with aiohttp.ClientSession() as session:
+        async with AsyncExitStack() as stack:
             async with asyncio.timeout(_LONGEST_LOGIN_S):
-                socket = await session.ws_connect(
-                    f"{server.url}/api/websocket",
-                    ssl=server.tls,
-                    heartbeat=_HEARTBEAT_S,
-                    max_msg_size=_MOST_MESSAGE_BYTES,
-                )
-                connection = Connection(socket)
+                try:
+                    connection = Connection(await stack.enter_async_context(opening))
+                except (OSError, ValueError) as error:
+                    raise LinkLost(f"cannot connect ({error})") from None
                 await connection.log_in(server.token)
                 await connection.subscribe(entities)
             yield connection
     except TimeoutError:
         raise LinkLost("no answer") from None
-    except aiohttp.WSServerHandshakeError as error:
-        remedy = "this address may be in its ip_bans.yaml" if error.status == 403 else "check url"
-        raise LinkLost(f"no WebSocket API (HTTP {error.status}); {remedy}") from None
-    except (aiohttp.ClientError, ConnectionError) as error:
+    except InvalidStatus as error:
+        status = error.response.status_code
+        remedy = "this address may be in its ip_bans.yaml" if status == 403 else "check url"
+        raise LinkLost(f"no WebSocket API (HTTP {status}); {remedy}") from None
+    except WebSocketException as error:
         raise LinkLost(str(error) or type(error).__name__) from None

@@ -2,13 +2,13 @@
 
 import asyncio
 import math
-import ssl
 import time
 from typing import Any, Self
 from urllib.parse import urlsplit
 
 from pydantic import Field, field_validator, model_validator
 
+from bmsd.broker import tls_context
 from bmsd.cell.battery import Battery
 from bmsd.driver import SourceSettings
 from bmsd.errors import UserError
@@ -83,7 +83,7 @@ class HomeAssistantSettings(EntityKeys, SourceSettings):
                 f" in Home Assistant, and put it in token_file or {TOKEN_VARIABLE}"
             )
         try:
-            tls = ssl.create_default_context(cafile=self.ca_file) if self.ca_file else True
+            tls = tls_context(self.ca_file) if self.url.startswith("https") else None
         except OSError as error:
             cause = f"cannot load the certificate: {error.strerror}"
             raise UserError(f"{self.ca_file}: {cause}") from None

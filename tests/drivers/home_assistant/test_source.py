@@ -12,7 +12,7 @@ from bmsd.errors import UserError
 from bmsd_drivers.home_assistant.history import fetch_history
 from tests.drivers.home_assistant.made_up import TOKEN, MadeUpHomeAssistant
 from tests.drivers.source_rigs import CELL, running, settings, source
-from tests.support import wait_for
+from tests.support import free_port, wait_for
 
 STATES = {
     "sensor.i": (-1500, "mA"),
@@ -80,6 +80,18 @@ def test_a_lost_connection_is_a_gap_and_odd_events_do_no_harm(server):
         server.drop_connections()
         wait_for(lambda: server.logins == 2 and any(sample.after_gap for sample in samples))
     assert {sample.current_a for sample in samples} == {-1.5}
+
+
+def test_what_is_no_home_assistant_is_named_and_tried_again(server, broker, caplog):
+    for url in (
+        f"127.0.0.1:{free_port()}",
+        f"127.0.0.1:{broker.port}",
+        f"https://127.0.0.1:{server.port}",
+    ):
+        caplog.clear()
+        with running(source("home-assistant", url=url, **KEYS)):
+            wait_for(lambda: "trying again" in caplog.text)
+    assert server.logins == 0
 
 
 def test_a_refused_token_is_named_and_not_tried_again_at_once(server, caplog, tmp_path):
