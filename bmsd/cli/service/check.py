@@ -43,7 +43,7 @@ def command(
 
     if seconds is not None and not 0 < seconds <= 86_400:
         raise UserError(f"--seconds: should be above 0 and at most 86400, not {seconds:g}")
-    if port := port or (lone_port(config) if probe and config else None):
+    if port := port or (lone_port(find_config(config)) if probe else None):
         _find_bms(port)
         return
     config = find_config(config)

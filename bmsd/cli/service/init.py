@@ -2,6 +2,7 @@
 
 import shlex
 import socket
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -18,8 +19,9 @@ Text = str | None
 
 def command(
     out: Annotated[
-        Path, Option("--out", "--config", metavar="FILE", help="The configuration to write.")
-    ] = Path("bmsd.toml"),
+        Path | None,
+        Option("--out", "--config", metavar="FILE", help="By default bmsd.toml, or the service's."),
+    ] = None,
     name: Annotated[Text, Option(help="Of the battery; it names the topics.")] = None,
     chemistry: Annotated[
         Text, Option("--chemistry", "--cell", metavar="lfp|nmc|CELL", help="Or a fitted cell.")
@@ -82,14 +84,19 @@ def command(
     from bmsd.cli.service.questions.interview import Interview
     from bmsd.cli.service.questions.saving import save
     from bmsd.cli.service.questions.trial import try_out, whole_source
+    from bmsd.daemon.host.env_file import load_env_file
+    from bmsd.daemon.locations import default_config_path, remember_config
 
+    out = out or default_config_path()
     may_ask = chemistry is None or source is None
     check_outputs([out], [Path(chemistry) if chemistry else None])
     if out.is_file() and not force and not (may_ask and _agrees_to_replace(out)):
         raise UserError(f"{out}: exists, and is left as it is; name another, or add --force")
     interview = Interview(flags, may_ask, out)
     keys = first_config(interview)
+    load_env_file(out)
     config = save(keys, interview.secrets, out)
+    remember_config(out)
     print(f"Wrote {' and '.join(map(str, [out, *interview.secrets]))}.")
     try:
         whole_source(config)
@@ -117,8 +124,21 @@ def _agrees_to_replace(path: Path) -> bool:
 
 
 def _next_steps(config: "Config", path: Path, is_sound: bool) -> str:
+    from bmsd.daemon.locations import SERVICE_CONFIG, find_config, is_service_config
+
     flag = f" --config {shlex.quote(str(path))}"
-    lines = ["\nNext:", *([] if is_sound else [f"  bmsd check{flag} --probe"]), f"  bmsd run{flag}"]
+    with suppress(UserError):
+        flag = "" if find_config(None).resolve() == path.resolve() else flag
+    check, start = f"bmsd check{flag} --probe", f"bmsd run{flag}"
+    if is_service_config(path):
+        unit = "bmsd" if path.resolve() == SERVICE_CONFIG.resolve() else f"bmsd@{path.stem}"
+        unit = shlex.quote(unit)
+        # Unlike `enable --now`, this also takes up a configuration that was replaced.
+        check, start = (
+            f"sudo {check}",
+            f"sudo systemctl enable {unit}; sudo systemctl restart {unit}",
+        )
+    lines = ["\nNext:", *([] if is_sound else [f"  {check}"]), f"  {start}"]
     if web := config.web:
         is_open = web.host == "0.0.0.0"
         host = f"{socket.gethostname().partition('.')[0]}.local" if is_open else web.host

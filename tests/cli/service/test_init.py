@@ -2,19 +2,24 @@ import io
 import os
 import socket
 import subprocess
+from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
 from bmsd.cli.main import build_app
+from bmsd.cli.service.questions import interview
 from bmsd.cli.service.questions.answers import numbered
-from bmsd.cli.service.questions.interview import serial_ports
 from bmsd.cli.service.questions.source_names import OFFERS, find_offer
+from bmsd.daemon import locations
 from bmsd.daemon.config import load_config
 from bmsd.driver import source_names
 from bmsd.errors import UserError
 from tests.drivers.bms.made_up import MadeUpBus, MadeUpPack
 from tests.support import BMSD, MOSQUITTO, Broker, require, run_bmsd
 
+# Without --out, root would write the file of a service that is installed here.
+INIT = ["init", "--out=bmsd.toml"]
 LFP = ["--chemistry", "LiFePO4", "--series", "4", "--capacity-ah", "100"]
 TOPICS = ["--current-topic", 'bms/"i" \\ [x]', "--voltage-topic", "bms/v"]
 BANK = ["--chemistry=lfp", "--series=16", "--capacity-ah=280"]
@@ -38,7 +43,7 @@ def init(tmp_path, monkeypatch):
     [["serial"], ["vedirect"], ["can", "--can-preset", "ivt-s"], ["mqtt", *TOPICS], ["simulator"]],
 )
 def test_flags_alone_write_a_configuration_that_passes_the_check(tmp_path, source):
-    result = run_bmsd("init", *LFP, "--source", *source, cwd=tmp_path, input="unread\n")
+    result = run_bmsd(*INIT, *LFP, "--source", *source, cwd=tmp_path, input="unread\n")
     assert result.stdout.startswith("Wrote bmsd.toml"), result.stderr
     assert run_bmsd("check", "--config", tmp_path / "bmsd.toml").returncode == 0
     config = load_config(tmp_path / "bmsd.toml")
@@ -50,7 +55,7 @@ def test_flags_alone_write_a_configuration_that_passes_the_check(tmp_path, sourc
 
 def test_questions_take_answers_as_people_type_them_and_ask_again_after_a_bad_one(tmp_path):
     answers = ["my shed", "shed", "lead", "NMC", "0", "3S", "", "2,9 Ah", "", "/dev/x", "pi:1884"]
-    result = run_bmsd("init", cwd=tmp_path, input="\n".join(answers))
+    result = run_bmsd(*INIT, cwd=tmp_path, input="\n".join(answers))
     assert "Serial ports:" in result.stdout
     assert "lead-acid ('lead') is not supported yet" in result.stdout
     assert "Listening" not in result.stdout
@@ -71,7 +76,7 @@ def test_questions_take_answers_as_people_type_them_and_ask_again_after_a_bad_on
     ],
 )
 def test_a_mistake_names_the_flag_and_writes_nothing(tmp_path, flags, cause):
-    result = run_bmsd("init", *flags, cwd=tmp_path, input="")
+    result = run_bmsd(*INIT, *flags, cwd=tmp_path, input="")
     assert (result.returncode, cause in result.stderr) == (2, True), result.stderr
     assert not list(tmp_path.iterdir())
 
@@ -79,22 +84,38 @@ def test_a_mistake_names_the_flag_and_writes_nothing(tmp_path, flags, cause):
 def test_a_file_is_replaced_only_on_request(tmp_path):
     file, flags = tmp_path / "bmsd.toml", [*LFP, "--source", "serial"]
     file.write_text("mine")
-    assert "--force" in run_bmsd("init", *flags, cwd=tmp_path, input="y\n").stderr
+    assert "--force" in run_bmsd(*INIT, *flags, cwd=tmp_path, input="y\n").stderr
     keyboard, terminal = os.openpty()
     os.write(keyboard, b"\n")
-    asked = subprocess.run([BMSD, "init"], cwd=tmp_path, stdin=terminal, capture_output=True)
+    asked = subprocess.run([BMSD, *INIT], cwd=tmp_path, stdin=terminal, capture_output=True)
     os.close(keyboard)
     os.close(terminal)
     assert b"Replace it?" in asked.stdout
     assert file.read_text() == "mine"
-    assert run_bmsd("init", *flags, "--force", cwd=tmp_path).returncode == 0
+    assert run_bmsd(*INIT, *flags, "--force", cwd=tmp_path).returncode == 0
     assert "[battery]" in file.read_text()
 
 
-def test_ports_are_listed_by_their_stable_names_first(tmp_path):
-    link = tmp_path / "usb-VictronEnergy_BV_VE_Direct_cable-if00-port0"
-    link.symlink_to("/dev/null")
-    assert serial_ports(tmp_path)[0] == str(link)
+def test_ports_are_listed_by_their_stable_names_first(monkeypatch):
+    devices = [SimpleNamespace(device=f"/dev/{name}") for name in ("ttyAMA0", "ttyUSB0")]
+    stable = {Path("/dev/ttyUSB0"): Path("/dev/usb-socket-1")}
+    monkeypatch.setattr(interview, "comports", lambda: devices)
+    monkeypatch.setattr(interview, "stable_name", lambda path: stable.get(path, path))
+    assert interview.serial_ports() == ["/dev/usb-socket-1", "/dev/ttyAMA0"]
+
+
+@pytest.mark.parametrize(("is_installed", "start"), [(False, "run"), (True, "restart bmsd")])
+def test_the_other_commands_find_what_it_wrote(tmp_path, monkeypatch, capsys, is_installed, start):
+    service = tmp_path / ("etc" if is_installed else "absent") / "bmsd.toml"
+    (tmp_path / "etc").mkdir()
+    (tmp_path / "elsewhere").mkdir()
+    monkeypatch.setattr(locations, "SERVICE_CONFIG", service)
+    monkeypatch.setattr(locations, "_is_root", lambda: True)
+    monkeypatch.chdir(tmp_path)
+    build_app(["init"])(["init", *LFP, "--source=jk", "--no-page"], standalone_mode=False)
+    assert capsys.readouterr().out.endswith(f" {start}\n")
+    monkeypatch.chdir(tmp_path / "elsewhere")
+    assert locations.find_config(None) == (service if is_installed else tmp_path / "bmsd.toml")
 
 
 @pytest.mark.parametrize(

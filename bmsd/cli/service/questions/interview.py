@@ -12,10 +12,9 @@ from serial.tools.list_ports import comports
 from bmsd.cli.service.questions.answers import absolute_path, yes_or_no
 from bmsd.errors import UserError
 from bmsd.settings import Table
+from bmsd_drivers.serial.names import stable_name
 
 AnswerT = TypeVar("AnswerT")
-
-STABLE_PORTS = Path("/dev/serial/by-id")
 
 
 class Interview:
@@ -97,9 +96,8 @@ def is_at_terminal() -> bool:
     return bool(sys.stdin and sys.stdin.isatty())
 
 
-def serial_ports(stable_folder: Path = STABLE_PORTS) -> list[str]:
-    """By the name that survives a reboot, where a port has one."""
-    stable = sorted(stable_folder.glob("*"))
-    known = {link.resolve() for link in stable}
-    others = sorted(port.device for port in comports() if Path(port.device) not in known)
-    return [*map(str, stable), *others]
+def serial_ports() -> list[str]:
+    """First those with a name that survives a reboot, by that name."""
+    devices = [Path(port.device) for port in comports()]
+    names = {str(stable_name(device)): device for device in devices}
+    return sorted(names, key=lambda name: (name == str(names[name]), name))
