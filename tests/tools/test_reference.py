@@ -27,7 +27,13 @@ def test_the_generated_docs_and_schemas_are_those_of_the_code(tmp_path):
 
 def test_every_key_and_field_has_a_meaning():
     lines = "\n".join(reference_tables().values()).splitlines()
-    assert [line for line in lines if re.search(r"\|  (\(.*\) )?\|$", line)] == []
+    assert [line for line in lines if re.search(r"(\|  \||: ( \(.*\))?)$", line)] == []
+
+
+def test_every_key_of_the_schema_is_on_the_page():
+    page = (DOCS / "configuration.md").read_text()
+    keys = {key for table in CONFIG.schema["$defs"].values() for key in table.get("properties", ())}
+    assert [key for key in sorted(keys) if not re.search(rf"[`.]{key}`", page)] == []
 
 
 @pytest.mark.parametrize("file", sorted(ROOT.glob("config/*.toml")), ids=lambda file: file.name)

@@ -21,7 +21,7 @@ class BmsSettings(SourceSettings):
     sets_pace: ClassVar[bool] = True
 
     port: LocalPath
-    """The device; a name under `/dev/serial/by-id` survives a reboot."""
+    """The device; a name under `/dev/serial` survives a reboot."""
     baud: int | None = Field(None, ge=300, le=1_000_000)
     """By default the maker's speeds are tried in turn."""
     address: int | None = None

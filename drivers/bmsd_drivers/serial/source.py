@@ -12,7 +12,7 @@ from bmsd_drivers.serial.link import SerialLink
 
 class SerialSettings(LineFormat, SourceSettings):
     port: LocalPath
-    """The device; a name under `/dev/serial/by-id` survives a reboot."""
+    """The device; a name under `/dev/serial` survives a reboot."""
     baud: int = Field(115_200, ge=300, le=12_000_000)
     """Bits a second, with 8 data bits, no parity and 1 stop bit."""
 

@@ -40,7 +40,7 @@ _Row = tuple[float, float, float, BmsView | None]
 
 class VeDirectSettings(SourceSettings):
     port: LocalPath
-    """The device; a name under `/dev/serial/by-id` survives a reboot."""
+    """The device; a name under `/dev/serial` survives a reboot."""
     stale_after_s: float = Field(5.0, gt=0, le=3600)
     """Silence for this long makes the battery offline; a charger needs 3 or less."""
 
