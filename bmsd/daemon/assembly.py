@@ -68,7 +68,7 @@ class Daemon:
             # Imported here, because aiohttp costs 10 MB that a daemon without the page can save.
             from bmsd.publish.web.server import StatusServer
 
-            tasks.spawn(StatusServer(config.web, pack.board).run())
+            tasks.spawn(StatusServer(config.web, pack.logbook).run())
 
         pack.start(self._notifier)
 

@@ -139,6 +139,8 @@ class Config:
     mqtt: MqttSettings | None
     web: WebSettings | None
     recorder: RecorderSettings | None
+    trial_start_time: float | None = None
+    """When the history of a simulated or replayed battery begins; by default now."""
 
     def new_pipeline(self) -> Pipeline:
         return Pipeline(self.battery, self.estimation, self.charger, self.protection)

@@ -5,6 +5,7 @@ import logging
 
 from bmsd.daemon.config import Config
 from bmsd.daemon.control import ControlLoop
+from bmsd.daemon.history import keep_history
 from bmsd.daemon.joining import join
 from bmsd.daemon.locks import OutputInUseError, OutputLock, locked_state
 from bmsd.daemon.recorder import Recorder
@@ -36,6 +37,7 @@ class Pack:
             config.name, config.estimation.filter, self.pipeline, self.pipeline.supervisor.control
         )
         self.board.other_counters += [self.source.counters, store.counters]
+        self.logbook = keep_history(self.board, config, tasks)
         recorder = self._start_recorder()
         tasks.callback(store.close, FAREWELL_S)
         self.control = ControlLoop(

@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol
 
 from bmsd.charging.status import Control
 from bmsd.health.report import Health
+from bmsd.health.usage import UsageMeter
 from bmsd.publish.message import (
     BmsPart,
     CellsPart,
@@ -61,6 +62,8 @@ class Board:
         """Accepted samples are arriving."""
         self.inverter: InverterPart | None = None
         self.packs: list[PackPart] | None = None
+        self.usage: UsageMeter | None = None
+        """That of the board's logbook, where it has one."""
         self.step_times = StepTimes()
         self.other_counters: list[Mapping[str, int]] = []
         """Those of the source, the recorder and the publishers."""
@@ -138,6 +141,7 @@ class Board:
             charger=ChargerPart.model_validate(control.charger) if control.charger else None,
             cells=_cells_part(sample, belief),
             bms=BmsPart.model_validate(sample.bms) if sample.bms else None,
+            usage=self.usage.usage() if self.usage else None,
             inverter=self.inverter,
             packs=self.packs,
         )

@@ -4,6 +4,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from bmsd.charging.inverter.status import Cause, Condition, FullCharge, Phase
 from bmsd.health.report import Health
+from bmsd.health.usage import Usage
 
 SCHEMA_VERSION = 1
 
@@ -154,6 +155,8 @@ class StateMessage(_Part):
     """Absent without cell voltages."""
     bms: BmsPart | None = None
     """Absent unless the source has a view of its own."""
+    usage: Usage | None = None
+    """Cycles, full charges and the deepest discharge. Absent in `bmsd replay`."""
     inverter: InverterPart | None = None
     """Absent without an inverter."""
     packs: list[PackPart] | None = None
@@ -161,6 +164,6 @@ class StateMessage(_Part):
 
     def to_json(self) -> str:
         """Strict JSON: a number that is not finite becomes null."""
-        optional = ("charger", "cells", "bms", "inverter", "packs")
+        optional = ("charger", "cells", "bms", "usage", "inverter", "packs")
         absent = {name for name in optional if getattr(self, name) is None}
         return self.model_dump_json(by_alias=True, exclude=absent)

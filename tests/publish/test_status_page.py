@@ -13,11 +13,8 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 from selenium import webdriver
 
-from bmsd.publish.board import Board
-from bmsd.publish.web.history import POINTS, SPANS_S, History
 from bmsd.publish.web.server import MAX_CONNECTIONS
-from bmsd.sample import Sample
-from tests.daemon.rigs import charging_pack_config, pipeline, serial_config
+from tests.daemon.rigs import charging_pack_config, serial_config
 from tests.support import ROOT, Daemon, SerialRig, free_port, require, wait_for
 
 DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
@@ -124,20 +121,6 @@ def test_a_taken_port_does_not_stop_the_daemon(tmp_path, port):
         squatter.close()
         daemon.wait_for_log("the status page is at")
         assert metrics(port)["bmsd_charger_duty_ratio"] > 0
-
-
-def test_history_is_bounded_and_holds_means():
-    monitor = pipeline("coulomb", soc0=0.5)
-    board = Board("shed", "coulomb", monitor, monitor.supervisor.control)
-    history = History(board)
-    _, belief, control = monitor.step(Sample(0.0, 0.0, 3.7))
-    for step in range(8 * 86400 // 9):
-        board.post(Sample(9.0 * step, 2.0 * (step % 2), 3.7), belief, control)
-    spans = {span: json.loads(history.to_json(span)) for span in SPANS_S}
-    assert {len(span["rows"]) for span in spans.values()} == {POINTS}
-    week = spans["7d"]
-    assert week["now_s"] - week["rows"][0][0] == pytest.approx(7 * 86400, rel=0.01)
-    assert {row[week["columns"].index("current_a")] for row in week["rows"]} == {1.0}
 
 
 def test_the_page_updates_live_and_says_plainly_when_it_is_stale(monitor, port, browser):

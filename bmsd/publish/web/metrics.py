@@ -1,7 +1,7 @@
 """The board as Prometheus metrics, read at each scrape."""
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 from prometheus_client.core import (
     CounterMetricFamily,
@@ -16,6 +16,21 @@ from bmsd.publish.message import StateMessage
 
 # Input that should have become an estimate and did not, beside the screen's `rejected_*`.
 _DROPPED = ("garbled", "incomplete")
+
+
+class BankCollector(Collector):
+    """A metric may be declared only once, so the boards' samples are gathered under each."""
+
+    def __init__(self, boards: Sequence[Board]) -> None:
+        self._collectors = [BoardCollector(board) for board in boards]
+
+    def collect(self) -> Iterator[Metric]:
+        metrics: dict[str, Metric] = {}
+        for collector in self._collectors:
+            for metric in collector.collect():
+                if metrics.setdefault(metric.name, metric) is not metric:
+                    metrics[metric.name].samples += metric.samples
+        yield from metrics.values()
 
 
 class BoardCollector(Collector):

@@ -1,30 +1,32 @@
 """Serves the board over HTTP. Each answer is small and made from memory, and none is waited for."""
 
 import asyncio
-import json
 import logging
+from collections.abc import Sequence
 from importlib.resources import files
+from pathlib import PurePath
 from typing import NoReturn
 
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
 from bmsd.backoff import Backoff
-from bmsd.publish.board import Board
+from bmsd.publish.history.logbook import Logbook
 from bmsd.publish.settings import WebSettings
-from bmsd.publish.web.history import SPANS_S, History
-from bmsd.publish.web.metrics import BoardCollector
-from bmsd.version import __version__
+from bmsd.publish.web import routes
+from bmsd.publish.web.metrics import BankCollector
 
 log = logging.getLogger(__name__)
 
 # Browsers must not use up the file descriptors that the sensor and the state file need.
 MAX_CONNECTIONS = 64
-_STATIC = {
-    "/": ("index.html", "text/html"),
-    "/page.css": ("page.css", "text/css"),
-    "/page.js": ("page.js", "text/javascript"),
-    "/chart.js": ("chart.js", "text/javascript"),
+_CONTENT_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
+_ROUTES = {
+    "/api/status": routes.status,
+    "/api/history": routes.history,
+    "/api/days": routes.days,
+    "/api/events": routes.events,
+    "/health": routes.health,
 }
 _HEADERS = {
     "Cache-Control": "no-store",
@@ -34,21 +36,17 @@ _HEADERS = {
 
 
 class StatusServer:
-    def __init__(self, settings: WebSettings, board: Board) -> None:
+    def __init__(
+        self, settings: WebSettings, logbook: Logbook, packs: Sequence[Logbook] = ()
+    ) -> None:
+        """`logbook` is that of the battery, or of the bank that the `packs` make up."""
         self._settings = settings
-        self._board = board
-        self._history = History(board)
-        self._collector = BoardCollector(board)
-        folder = files(__package__) / "static"
+        self._logbooks = {"": logbook} | {pack.board.name: pack for pack in packs}
+        self._collector = BankCollector([each.board for each in self._logbooks.values()])
         self._static = {
-            path: ((folder / name).read_text("utf-8"), kind)
-            for path, (name, kind) in _STATIC.items()
-        }
-        self._routes = {
-            "/api/status": self._status,
-            "/api/history": self._plotted,
-            "/health": self._health,
-            "/metrics": self._metrics,
+            f"/{file.name}".replace("index.html", ""): (file.read_text("utf-8"), kind)
+            for file in (files(__package__) / "static").iterdir()
+            if (kind := _CONTENT_TYPES.get(PurePath(file.name).suffix))
         }
 
     async def run(self) -> NoReturn:
@@ -83,42 +81,23 @@ class StatusServer:
     async def _answer(self, request: web.BaseRequest) -> web.Response:
         # Requests sent in one burst would otherwise all be answered before the next sample.
         await asyncio.sleep(0)
-        if request.method not in ("GET", "HEAD"):
-            response = web.Response(status=405, text="Read-only.", headers={"Allow": "GET, HEAD"})
-        elif request.path in self._static:
-            text, kind = self._static[request.path]
-            response = web.Response(text=text, content_type=kind)
-        elif request.path in self._routes:
-            response = self._routes[request.path](request)
-        else:
-            response = web.Response(status=404, text=f"Try {', '.join(['/', *self._routes])}.")
+        response = self._route(request)
         response.headers.update(_HEADERS)
         return response
 
-    def _condition(self) -> dict[str, object]:
-        board, age_s = self._board, self._board.age_s()
-        return {
-            "name": board.name,
-            "version": __version__,
-            "status": "online" if board.online else "waiting" if age_s is None else "stale",
-            "age_s": None if age_s is None else round(age_s, 3),
-            "faults": board.control.faults,
-        }
-
-    def _status(self, _: web.BaseRequest) -> web.Response:
-        message = self._board.message()
-        state = message.to_json() if message else "null"
-        return web.json_response(text=f'{json.dumps(self._condition())[:-1]}, "state": {state}}}')
-
-    def _health(self, _: web.BaseRequest) -> web.Response:
-        return web.json_response(self._condition(), status=200 if self._board.online else 503)
-
-    def _plotted(self, request: web.BaseRequest) -> web.Response:
-        span = request.query.get("span", next(iter(SPANS_S)))
-        if span not in SPANS_S:
-            return web.Response(status=400, text=f"span must be one of {', '.join(SPANS_S)}.")
-        return web.json_response(text=self._history.to_json(span))
-
-    def _metrics(self, _: web.BaseRequest) -> web.Response:
-        headers = {"Content-Type": CONTENT_TYPE_PLAIN_0_0_4}
-        return web.Response(body=generate_latest(self._collector), headers=headers)
+    def _route(self, request: web.BaseRequest) -> web.Response:
+        if request.method not in ("GET", "HEAD"):
+            return web.Response(status=405, text="Read-only.", headers={"Allow": "GET, HEAD"})
+        if request.path in self._static:
+            text, kind = self._static[request.path]
+            return web.Response(text=text, content_type=kind)
+        if request.path == "/metrics":
+            headers = {"Content-Type": CONTENT_TYPE_PLAIN_0_0_4}
+            return web.Response(body=generate_latest(self._collector), headers=headers)
+        if request.path not in _ROUTES:
+            return web.Response(status=404, text=f"Try {', '.join(['/', *_ROUTES, '/metrics'])}.")
+        logbook = self._logbooks.get(request.query.get("pack", ""))
+        if logbook is None:
+            names = ", ".join(filter(None, self._logbooks)) or "none"
+            return web.Response(status=404, text=f"No such pack; there are: {names}.")
+        return _ROUTES[request.path](logbook, request)

@@ -1,69 +1,124 @@
-// Time charts in SVG. A row of null breaks every line.
+// Charts in SVG: lines over clock time, and pairs of bars.
 
-const MARGIN = { left: 44, right: 14, top: 8, bottom: 20 };
-const TIME_STEPS_S = [5, 10, 30, 60, 120, 300, 600, 1800, 3600, 7200, 21600, 43200, 86400, 172800];
+import { clock, clockSeconds, dayOfMonth, known, month } from "./format.js";
+
+const MARGIN = { left: 42, right: 8, top: 8, bottom: 20 };
+const DAY_S = 86400;
+const TIME_STEPS_S = [5, 10, 30, 60, 120, 300, 600, 1800, 3600, 7200, 10800, 21600, 43200]
+  .concat([1, 2, 7, 14, 30, 60, 90, 180].map((days) => days * DAY_S));
+const LABEL_WIDTH = 76;
 
 function add(svg, tag, attributes, text = "") {
   const node = document.createElementNS(svg.namespaceURI, tag);
   for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
   node.textContent = text;
   svg.append(node);
+  return node;
 }
 
 function roundStep(least) {
   const power = 10 ** Math.floor(Math.log10(least));
-  return power * [1, 2, 5, 10].find((factor) => factor * power >= least);
+  return power * [1, 2, 2.5, 5, 10].find((factor) => factor * power >= least);
 }
 
-function timeLabel(ago_s, step_s) {
-  if (ago_s === 0) return "last";
-  const [unit_s, unit] = [[86400, "d"], [3600, "h"], [60, "min"], [1, "s"]].find(([s]) => step_s >= s);
-  return `−${ago_s / unit_s} ${unit}`;
+// Clears the chart and draws the scale of values.
+function frame(svg, values, leastRange) {
+  svg.replaceChildren();
+  const { width, height } = svg.getBoundingClientRect();
+  const [least, most] = [Math.min(...values), Math.max(...values)];
+  const step = roundStep(Math.max(most - least, leastRange) / Math.max(height / 34, 1));
+  const low = Math.floor(least / step);
+  const high = Math.max(Math.ceil(most / step), low + 1);
+  const [left, right, bottom] = [MARGIN.left, width - MARGIN.right, height - MARGIN.bottom];
+  const y = (value) => bottom - ((value / step - low) / (high - low)) * (bottom - MARGIN.top);
+  const digits = (String(Number(step.toPrecision(2))).split(".")[1] ?? "").length;
+  for (let tick = low; tick <= high; tick++) {
+    const at = y(tick * step);
+    add(svg, "line", { class: tick ? "grid" : "grid zero", x1: left, x2: right, y1: at, y2: at });
+    const text = (tick * step).toFixed(digits).replace("-", "−");
+    add(svg, "text", { x: left - 6, y: at + 4, "text-anchor": "end" }, text);
+  }
+  const label = (x, text) => {
+    const node = add(svg, "text", { class: "time", x, y: height - 4, "text-anchor": "middle" }, text);
+    const half = node.getComputedTextLength() / 2;
+    node.setAttribute("x", Math.min(x, width - half));
+  };
+  return { left, right, bottom, y, label };
 }
 
-function unbrokenRuns(rows) {
+// Round times of the local calendar, which stay round across a change to summer time.
+function* timeTicks(from, to, step_s) {
+  const start = new Date(1000 * from);
+  const [year, monthIndex, day] = [start.getFullYear(), start.getMonth(), start.getDate()];
+  const isMonthly = step_s >= 30 * DAY_S;
+  let last = -Infinity;
+  for (let count = 0; last <= to; count++) {
+    const date = isMonthly
+      ? new Date(year, monthIndex + (count * step_s) / (30 * DAY_S), 1)
+      : new Date(year, monthIndex, day, step_s <= 3600 ? start.getHours() : 0, 0, count * step_s);
+    const time = date / 1000;
+    const isMidnight = date.toTimeString().startsWith("00:00:00");
+    const format = isMonthly ? month : isMidnight ? dayOfMonth : step_s < 60 ? clockSeconds : clock;
+    if (time > last && time >= from && time <= to) yield [time, format(time)];
+    last = Math.max(time, last);
+  }
+}
+
+function unbrokenRuns(rows, read) {
   const runs = [[]];
-  for (const row of rows) row ? runs.at(-1).push(row) : runs.push([]);
+  for (const row of rows) row && known(read(row)) ? runs.at(-1).push(row) : runs.push([]);
   return runs.filter((run) => run.length);
 }
 
-// Rows have `ago_s`. `lines` maps a class to a function of a row; `band` is two such functions.
-export function drawChart(svg, rows, { lines, band = [], leastRange }) {
-  svg.replaceChildren();
-  const runs = unbrokenRuns(rows);
-  if (!runs.length) return;
-  const { width, height } = svg.getBoundingClientRect();
-  const values = [...Object.values(lines), ...band].flatMap((read) => runs.flat().map(read));
-  const [least, most] = [Math.min(...values), Math.max(...values)];
-  const step = roundStep(Math.max(most - least, leastRange) / (height / 40));
-  const low = Math.floor(least / step);
-  const high = Math.max(Math.ceil(most / step), low + 1);
-  const span_s = Math.max(runs[0][0].ago_s, 10);
-  const right = width - MARGIN.right;
-  const bottom = height - MARGIN.bottom;
-  const x = (ago_s) => right - (ago_s / span_s) * (right - MARGIN.left);
-  const y = (value) => bottom - ((value / step - low) / (high - low)) * (bottom - MARGIN.top);
+// Rows have `time`, and a row of null breaks every line. `lines` maps a class to a function of a
+// row; `band` is two such functions.
+export function drawLines(svg, rows, { from, to, lines, band = [], leastRange, cursor }) {
+  const reads = [...Object.values(lines), ...band];
+  const values = reads.flatMap((read) => rows.filter(Boolean).map(read)).filter(known);
+  if (!values.length) return svg.replaceChildren();
+  const { left, right, bottom, y, label } = frame(svg, values, leastRange);
+  const x = (time) => left + ((time - from) / (to - from)) * (right - left);
+  const upright = (name, time) => add(svg, "line", { class: name, x1: x(time), x2: x(time), y1: MARGIN.top, y2: bottom });
 
-  const digits = Math.max(0, -Math.floor(Math.log10(step) + 1e-9));
-  for (let tick = low; tick <= high; tick++) {
-    const at = y(tick * step);
-    add(svg, "line", { class: "grid", x1: MARGIN.left, x2: right, y1: at, y2: at });
-    add(svg, "text", { x: MARGIN.left - 6, y: at + 4, "text-anchor": "end" }, (tick * step).toFixed(digits));
+  const fits = (step_s) => (to - from) / step_s <= (right - left) / LABEL_WIDTH;
+  for (const [time, text] of timeTicks(from, to, TIME_STEPS_S.find(fits) ?? TIME_STEPS_S.at(-1))) {
+    upright("grid", time);
+    label(x(time), text);
   }
-  const step_s = TIME_STEPS_S.find((s) => span_s / s <= width / 90) ?? span_s;
-  for (let ago_s = 0; ago_s <= span_s; ago_s += step_s) {
-    add(svg, "text", { x: x(ago_s), y: height - 4, "text-anchor": "middle" }, timeLabel(ago_s, step_s));
+  const points = (run, read) => run.map((row) => `${x(row.time).toFixed(1)},${y(read(row)).toFixed(1)}`);
+  for (const run of band.length ? unbrokenRuns(rows, band[0]) : []) {
+    const outline = [...points(run, band[0]), ...points(run, band[1]).reverse()];
+    add(svg, "polygon", { class: "band", points: outline.join(" ") });
   }
-
-  const points = (run, read) => run.map((row) => `${x(row.ago_s).toFixed(1)},${y(read(row)).toFixed(1)}`);
-  for (const run of runs) {
-    if (band.length) {
-      const outline = [...points(run, band[0]), ...points(run, band[1]).reverse()];
-      add(svg, "polygon", { class: "band", points: outline.join(" ") });
-    }
-    for (const [name, read] of Object.entries(lines)) {
+  for (const [name, read] of Object.entries(lines)) {
+    for (const run of unbrokenRuns(rows, read)) {
       // The first point twice, so that a run of one shows as a dot.
       add(svg, "polyline", { class: `line ${name}`, points: points([run[0], ...run], read).join(" ") });
     }
   }
+  if (cursor) upright("cursor", cursor.time);
+}
+
+// How far along the chart's width a pointer is, 0 to 1.
+export function shareAt(svg, clientX) {
+  const { left, width } = svg.getBoundingClientRect();
+  return (clientX - left - MARGIN.left) / (width - MARGIN.left - MARGIN.right);
+}
+
+// Each group has `label`, `in`, `out` and `isFull`.
+export function drawBars(svg, groups, chosen) {
+  const values = [0, ...groups.flatMap((group) => [group.in, group.out])];
+  const { left, right, bottom, y, label } = frame(svg, values, 0.01);
+  const pitch = (right - left) / groups.length;
+  const width = Math.min(0.38 * pitch, 28);
+  const labelEvery = Math.ceil((0.65 * LABEL_WIDTH) / pitch);
+  groups.forEach((group, index) => {
+    const middle = left + (index + 0.5) * pitch;
+    if (group === chosen) add(svg, "rect", { class: "chosen", x: middle - pitch / 2, y: 0, width: pitch, height: bottom });
+    for (const [name, x] of [["in", middle - width], ["out", middle]]) {
+      add(svg, "rect", { class: name, x, y: y(group[name]), width, height: bottom - y(group[name]) });
+    }
+    if (group.isFull) add(svg, "circle", { class: "in", cx: middle - width / 2, cy: Math.max(y(group.in) - 6, 3), r: 2.5 });
+    if ((groups.length - 1 - index) % labelEvery === 0) label(middle, group.label);
+  });
 }

@@ -1,0 +1,1 @@
+"""What the battery has been through: plots, daily totals and events, kept across restarts."""
