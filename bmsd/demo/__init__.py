@@ -1,1 +1,1 @@
-"""`bmsd demo`: the real daemon on a simulated cell, with a broker of its own."""
+"""`bmsd demo`: the real daemon on a simulated home bank, with a broker of its own."""
