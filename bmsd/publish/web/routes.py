@@ -8,16 +8,15 @@ from pydantic_core import to_json
 
 from bmsd.publish.history.logbook import Logbook
 from bmsd.publish.history.series import COLUMNS, SPANS_S
-from bmsd.version import __version__
 
 
 def health(logbook: Logbook, _: web.BaseRequest) -> web.Response:
-    return _answer(_condition(logbook), status=200 if logbook.board.online else 503)
+    return _answer(logbook.board.condition(), status=200 if logbook.board.online else 503)
 
 
 def status(logbook: Logbook, _: web.BaseRequest) -> web.Response:
     battery, message = logbook.battery, logbook.board.message()
-    about = _condition(logbook) | {
+    about = logbook.board.condition() | {
         "now": round(logbook.now(), 3),
         "live": logbook.is_live,
         "battery": {
@@ -57,18 +56,6 @@ def days(logbook: Logbook, _: web.BaseRequest) -> web.Response:
 
 def events(logbook: Logbook, _: web.BaseRequest) -> web.Response:
     return _answer({"events": list(reversed(logbook.log.events))})
-
-
-def _condition(logbook: Logbook) -> dict[str, object]:
-    board = logbook.board
-    age_s = board.age_s()
-    return {
-        "name": board.name,
-        "version": __version__,
-        "status": "online" if board.online else "waiting" if age_s is None else "stale",
-        "age_s": None if age_s is None else round(age_s, 3),
-        "faults": board.control.faults,
-    }
 
 
 def _answer(values: dict[str, object], status: int = 200) -> web.Response:
