@@ -46,6 +46,9 @@ def command(
     speed: Annotated[
         float | None, Option(metavar="FACTOR", help="1 is real time. By default, flat out.")
     ] = None,
+    smooth: Annotated[
+        bool, Option("--smooth", help="Correct each SOC with what the rest of the log shows.")
+    ] = False,
     reference_soc0: Annotated[
         float | None,
         Option(metavar="FRACTION", help="Score against the log's coulomb count from this SOC."),
@@ -97,7 +100,10 @@ def command(
         name=name,
         speed=speed,
         reference_soc0=reference_soc0,
+        smooth=smooth,
     )
+    if smooth and (mqtt or speed):
+        raise UserError("--smooth needs the whole log first, so it goes without --mqtt and --speed")
     battery = from_flags(
         BatterySettings,
         cell=cell,

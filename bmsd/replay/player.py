@@ -40,6 +40,7 @@ class Playback(Settings):
     name: str = Field(pattern=NAME_PATTERN)
     speed: float | None = Field(ge=0)
     reference_soc0: Fraction | None
+    smooth: bool = False
 
     @field_validator("mqtt", mode="before")
     @classmethod
@@ -68,7 +69,7 @@ async def play(pipeline: Pipeline, recording: Recording, playback: Playback, nam
         batches = (
             _one_by_one(maker, pipeline, recording, playback.speed, publish)
             if playback.speed or publish
-            else _flat_out(maker, recording)
+            else _flat_out(maker, pipeline, recording, playback)
         )
         async for rows in batches:
             if out and len(rows.time_s):
@@ -88,9 +89,20 @@ async def play(pipeline: Pipeline, recording: Recording, playback: Playback, nam
     return totals
 
 
-async def _flat_out(maker: RowMaker, recording: Recording) -> AsyncIterator[Rows]:
-    for block in recording.blocks():
-        yield maker.run(block)
+async def _flat_out(
+    maker: RowMaker, pipeline: Pipeline, recording: Recording, playback: Playback
+) -> AsyncIterator[Rows]:
+    batches: Iterator[Rows] = map(maker.run, recording.blocks())
+    if playback.smooth:
+        from bmsd.replay.hindsight.rows import smoothed_rows
+
+        # Beside the output, because /tmp may be in memory.
+        out = playback.out
+        is_file = out and out != STANDARD_OUTPUT and (out.is_file() or not out.exists())
+        folder = out.resolve().parent if out and is_file else None
+        batches = smoothed_rows(maker, pipeline, recording.blocks(), folder)
+    for rows in batches:
+        yield rows
 
 
 async def _one_by_one(

@@ -99,7 +99,7 @@ class RowMaker:
         watched_s, *estimated, faults = run_block(self._pipeline, block)
         self.totals.faults |= faults
         columns = np.array([watched_s, block.time_s, block.current_a, block.voltage_v, *estimated])
-        return self._counted(*columns[:, ~np.isnan(watched_s)])
+        return self.counted(*columns[:, ~np.isnan(watched_s)])
 
     def step(self, raw: Sample) -> Snapshot:
         """For a caller that needs each snapshot; `take` gives the rows."""
@@ -118,9 +118,9 @@ class RowMaker:
         """The rows of the steps since the last call."""
         columns = np.array(self._stepped, dtype=float).reshape(-1, len(Row._fields)).T
         self._stepped = []
-        return self._counted(*columns)
+        return self.counted(*columns)
 
-    def _counted(self, watched_s: Floats, time_s: Floats, current_a: Floats, *rest: Floats) -> Rows:
+    def counted(self, watched_s: Floats, time_s: Floats, current_a: Floats, *rest: Floats) -> Rows:
         """`rest` are the further fields of `Rows`, up to the reference."""
         battery = self._pipeline.battery
         moved_soc = current_a * watched_s / (3600 * battery.capacity_ah)

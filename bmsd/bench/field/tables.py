@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import TypeVar
 
-from bmsd.bench.field import population, scenarios
+from bmsd.bench.field import hindsight, population, scenarios
 from bmsd.bench.field.banks.design import draw
 from bmsd.bench.field.batteries import BUS, HOME_BANK, NEVER_FULL, load_lco, load_real
 from bmsd.bench.field.population import Bank
@@ -19,7 +19,7 @@ from bmsd.filters.registry import DEFAULT_FILTER
 Result = TypeVar("Result")
 
 QUICK_BANKS, QUICK_BOOTS = 4, 2
-BY_CELL_BANKS, LEARNING_BANKS, SWEEP_BANKS = 8, 20, 5
+BY_CELL_BANKS, LEARNING_BANKS, SWEEP_BANKS, HINDSIGHT_BANKS = 8, 20, 5, 20
 START_PERCENTS = range(5, 101, 5)
 LCO_CYCLES, LCO_TUNING_CYCLES = slice(0, 60), slice(200, 260)
 LCO_FIRST_CYCLES, LCO_EARLIER_CYCLES = 3, 50
@@ -54,6 +54,7 @@ def _tables(name: str, options: Options) -> list[Table]:
     return [
         real,
         _banks_table(name, banks, by_cell=BY_CELL_BANKS),
+        _hindsight_table(name, banks[:HINDSIGHT_BANKS], options),
         _sweep_table(name, seeds[:SWEEP_BANKS]),
         _learning_table(name, banks, options),
         _lco_table(name, options),
@@ -103,6 +104,32 @@ def _banks_table(name: str, banks: Sequence[Bank], by_cell: int) -> Table:
         ["Scenario"],
         rows,
         ["Error", "Counter", "Worst (counter)", "σ", "In 2σ", "In 2σ+1", "Lowest full"],
+    )
+
+
+def _hindsight_table(name: str, banks: Sequence[Bank], options: Options) -> Table:
+    logs = {}
+    for battery in (HOME_BANK, BUS, NEVER_FULL):
+        if battery.has_fit_part or not options.tuning:
+            log, start_s = load_real(battery, options.data_dir, fit_only=options.tuning)
+            logs[battery.title] = log.scored_from(start_s)
+    jobs = [partial(hindsight.compare, log, name) for log in logs.values()]
+    results = dict(zip(logs, _results(jobs, "Hindsight"), strict=True))
+    parts = zip(*_each(hindsight.compare_on_bank, banks, name), strict=True)
+    results[f"{len(banks)} simulated, after day 1"] = hindsight.Compared(*map(average, parts))
+    figures = ["σ", "In 2σ+1"]
+    return Table(
+        "field-hindsight",
+        f"`replay --smooth` with `{name}`, in SOC points",
+        ["Battery", "Smoothed", "Live", "Counter", *figures],
+        [
+            [
+                title,
+                *map(_points, (smoothed.error, live.error, live.counter_error)),
+                *(FIGURES[each](smoothed) for each in figures),
+            ]
+            for title, (smoothed, live) in results.items()
+        ],
     )
 
 
