@@ -19,7 +19,7 @@ def command(
     ] = False,
     seconds: Annotated[
         float | None,
-        typer.Option(metavar="S", help="How long to probe, by default 10; Ctrl-C ends it sooner."),
+        typer.Option(metavar="S", help="How long to probe; Ctrl-C ends it sooner."),
     ] = None,
     port: Annotated[
         Path | None,

@@ -13,13 +13,14 @@ from bmsd.daemon.config import Config
 from bmsd.driver import Source, SourceSettings
 from bmsd.errors import UserError
 from bmsd.settings import Table, read_toml
+from bmsd_drivers.bluetooth.settings import BluetoothSettings
 from bmsd_drivers.bms.search import DIALECTS, Found, search
-from bmsd_drivers.bms.settings import BmsSettings
+from bmsd_drivers.bms.settings import BmsSettings, RackSettings
 
 SERIAL_BMSES = tuple(dialect.name for dialect in DIALECTS)
-USUAL_S = 10.0
-# A scan and a connection come before the first reading.
-_BLUETOOTH_S = 30.0
+_USUAL_S = 10.0
+# Time for a Bluetooth scan, or for five readings of a rack BMS, which the test of the sign needs.
+_SLOW_S = 25.0
 
 
 class Outcome(NamedTuple):
@@ -30,7 +31,9 @@ class Outcome(NamedTuple):
 
 def probe(config: Config, source: Source, seconds: float | None = None) -> Outcome:
     logging.basicConfig(format="  %(message)s")
-    seconds = seconds or (_BLUETOOTH_S if config.source_name == "bluetooth" else USUAL_S)
+    sources = filter(None, (config.source, config.source.cells_from))
+    is_slow = any(isinstance(one, RackSettings | BluetoothSettings) for one in sources)
+    seconds = seconds or (_SLOW_S if is_slow else _USUAL_S)
     print(f"\nListening for {seconds:g} s. Switch a load on and off meanwhile.", flush=True)
     heard = asyncio.run(listen(source, seconds, _show))
     counts = "".join(f", {count} {name}" for name, count in source.counters.items() if count)
