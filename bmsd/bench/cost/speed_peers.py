@@ -1,5 +1,6 @@
 """filterpy's filters on our model and noise: the peers in speed, and the check on our results."""
 
+import time
 from abc import ABC, abstractmethod
 from types import ModuleType
 from typing import Any
@@ -18,6 +19,19 @@ def _filterpy() -> ModuleType:
         raise missing_extra("dev", "the speed suite, which compares with filterpy,") from None
     module: ModuleType = filterpy.kalman
     return module
+
+
+def bare_ekf_step_s() -> float:
+    """The CPU time of filterpy's own share of a three-state step: the model here costs nothing."""
+    ekf, jacobian = _filterpy().ExtendedKalmanFilter(3, 1), np.ones((1, 3))
+    ekf.F, voltage_v, turns_s = np.diag([1.0, 0.9, 0.99]), np.array([3.7]), []
+    for _ in range(20):
+        began_s = time.process_time()
+        for _ in range(500):
+            ekf.predict()
+            ekf.update(voltage_v, lambda _: jacobian, jacobian.dot)
+        turns_s.append((time.process_time() - began_s) / 500)
+    return float(np.median(turns_s))
 
 
 class Peer(ABC):
