@@ -1,6 +1,8 @@
 """Our entities and commands, as a real Home Assistant understands them."""
 
 import json
+import time
+from datetime import datetime
 
 import pytest
 
@@ -33,7 +35,8 @@ def test_every_announced_entity_appears_and_goes_unavailable_with_the_daemon(
         Daemon(tmp_path, config(home_assistant, "van")) as daemon,
     ):
         wait_for(lambda: home_assistant.number("sensor.van_state_of_charge"), 60)
-        count = len(announced(home_assistant, "van"))
+        entities = announced(home_assistant, "van").values()
+        count = sum(entity.get("enabled_by_default", True) for entity in entities)
         wait_for(lambda: len(home_assistant.states("van_")) == count)
         wait_for(lambda: "unavailable" not in home_assistant.states("van_").values())
         assert home_assistant.number("sensor.van_current") == -1.5
@@ -42,6 +45,18 @@ def test_every_announced_entity_appears_and_goes_unavailable_with_the_daemon(
         assert home_assistant.state("binary_sensor.van_problem") == "off"
         daemon.stop()
     wait_for(lambda: set(home_assistant.states("van_").values()) == {"unavailable"})
+
+
+def test_it_shows_the_cells_and_the_time_of_a_full_charge(home_assistant, tmp_path):
+    source = 'driver = "simulator", soc = 0.99, imbalance = 0.01, speed = 50, sensors.cells = true'
+    with Daemon(tmp_path, config(home_assistant, "full", source=source)):
+        wait_for(lambda: "T" in (home_assistant.state("sensor.full_last_full_charge") or ""), 60)
+        when = datetime.fromisoformat(home_assistant.state("sensor.full_last_full_charge"))
+        assert when.timestamp() == pytest.approx(time.time(), abs=300)
+        assert 4.1 < home_assistant.number("sensor.full_lowest_cell_voltage") < 4.2
+        assert 5 < home_assistant.number("sensor.full_cell_voltage_spread") < 60
+        assert home_assistant.state("sensor.full_cell_1_voltage") is None
+    assert home_assistant.new_complaints() == []
 
 
 def test_removing_the_charger_removes_its_entities_and_logs_no_error(home_assistant, tmp_path):
