@@ -71,8 +71,20 @@ def test_either_file_keeps_the_fault_when_the_other_is_damaged(tmp_path, damaged
         assert restarted(tmp_path)[:2] == (("too_hot",), ("history_lost",))
 
 
-def test_deleting_the_state_file_clears_faults(tmp_path):
-    saved_after_overheating(tmp_path).path.unlink()
+def test_the_record_holds_where_only_the_pipeline_in_the_state_file_is_damaged(tmp_path):
+    file = saved_after_overheating(tmp_path)
+    contents = file.resume().contents()
+    contents["pipeline"]["energy"] = None
+    file.write(contents)
+    assert restarted(tmp_path)[:2] == (("too_hot",), ("history_lost",))
+
+
+@pytest.mark.parametrize("after_a_start", [False, True])
+def test_deleting_the_state_file_clears_faults(tmp_path, after_a_start):
+    path = saved_after_overheating(tmp_path).path
+    if after_a_start:
+        restarted(tmp_path)
+    path.unlink()
     for _ in range(2):
         assert restarted(tmp_path)[:2] == ((), ())
 

@@ -66,6 +66,14 @@ def test_a_damaged_file_is_set_aside_unchanged(tmp_path, damage, caplog):
     assert not (tmp_path / "shed.json.damaged-2").exists()
 
 
+def test_a_huge_file_is_set_aside_unread(tmp_path, caplog):
+    file = state_file(tmp_path)
+    with file.path.open("wb") as sparse:
+        sparse.truncate(70_000_000)
+    file.resume()
+    assert "too large" in caplog.text
+
+
 def test_a_second_damaged_file_does_not_replace_the_first(tmp_path):
     file = state_file(tmp_path)
     for text in ("one", "two"):
