@@ -32,6 +32,7 @@ def command(config: ConfigFile = None) -> None:
         if settings.state_dir == locations.SERVICE_STATE_DIR:
             service_user.require_access_to_state()
             service_user.become_service_user()
-        if settings.source.live:
+        is_default = settings.state_dir == locations.default_state_dir(path, settings.name)
+        if is_default and settings.source.live:
             locations.remember_state_dir(path, settings.state_dir)
         uvloop.run(Daemon(settings, path).run())
