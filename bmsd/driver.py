@@ -117,6 +117,10 @@ class SourceSettings(Settings):
         """If so, no sample may stand on readings that were only assumed to be unchanged."""
         return self._feeds_charger
 
+    def conflict(self, other: "SourceSettings") -> str | None:
+        """Why the two cannot serve two packs of one bank."""
+        return "their sources are the same" if self.live and self == other else None
+
     def for_charger(self) -> Self:
         second = self.cells_from
         if second:

@@ -1,7 +1,7 @@
 """Reads the configuration file, and checks all of it before anything starts."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -11,13 +11,22 @@ from bmsd.broker import BrokerSettings
 from bmsd.cell.battery import Battery
 from bmsd.cell.file import load_cell
 from bmsd.charging.settings import ChargerSettings
+from bmsd.daemon.bank.settings import (
+    MOST_PACKS,
+    InverterConfig,
+    PackSettings,
+    check_packs,
+    parse_inverter,
+)
 from bmsd.daemon.locations import default_state_dir
 from bmsd.daemon.recorder import RecorderSettings
 from bmsd.driver import OutputSettings, SourceSettings, choose_driver, find_output, find_source
-from bmsd.errors import UserError
+from bmsd.errors import UserError, require
 from bmsd.filters.registry import DEFAULT_FILTER, find_filter
 from bmsd.filters.tuning_file import read_tuning
 from bmsd.health.capacity import CAPACITY_METHODS
+from bmsd.pipeline.bank.member import Pack
+from bmsd.pipeline.bank.step import Bank
 from bmsd.pipeline.estimator import ASSUMED_TEMPERATURE_C, Estimation
 from bmsd.pipeline.step import Pipeline
 from bmsd.protection.settings import ProtectionSettings
@@ -114,10 +123,12 @@ class FileSettings(Settings):
     """Names the topics, the state file and the device: letters, digits, `_` and `-`."""
     state_dir: LocalPath | None = None
     """By default `/var/lib/bmsd` for the service, else `~/.local/state/bmsd`."""
-    battery: Table
-    source: Table
+    battery: Table | None = None
+    source: Table | None = None
+    pack: list[Table] | None = None
     estimator: Table = Field(default_factory=dict)
     charger: Table | None = None
+    inverter: Table | None = None
     protection: Table = Field(default_factory=dict)
     mqtt: Table | None = None
     web: Table | None = None
@@ -126,6 +137,8 @@ class FileSettings(Settings):
 
 @dataclass(frozen=True)
 class Config:
+    """Of a battery or a bank. A bank's `battery` is the whole; its source is the first pack's."""
+
     name: str
     state_dir: Path
     battery: Battery
@@ -141,6 +154,25 @@ class Config:
     recorder: RecorderSettings | None
     trial_start_time: float | None = None
     """When the history of a simulated or replayed battery begins; by default now."""
+    inverter: InverterConfig | None = None
+    packs: tuple["Config", ...] = ()
+    bank_name: str | None = None
+    """Like `ratings_a`, set in each of a bank's `packs`."""
+    ratings_a: tuple[float | None, float | None] = (None, None)
+    """To charge and to discharge."""
+
+    @property
+    def batteries(self) -> tuple["Config", ...]:
+        """Each that has a source of its own."""
+        return self.packs or (self,)
+
+    def new_bank(self, pipelines: Sequence[Pipeline] = ()) -> Bank:
+        pipelines = pipelines or [each.new_pipeline() for each in self.batteries]
+        packs = [
+            Pack(each.name, pipeline, each.protection, *each.ratings_a)
+            for each, pipeline in zip(self.batteries, pipelines, strict=True)
+        ]
+        return Bank(packs, self.inverter.settings if self.inverter else None)
 
     def new_pipeline(self) -> Pipeline:
         return Pipeline(self.battery, self.estimation, self.charger, self.protection)
@@ -152,7 +184,63 @@ def load_config(path: Path) -> Config:
 
 def parse_config(values: Table, path: Path) -> Config:
     """`path` is named in errors, and relative paths start beside it."""
+    if isinstance(values.get("pack"), dict):
+        raise UserError(f"{path}: [pack]: write [[pack]], once for each pack")
     tables = validate(FileSettings, values, file=path)
+    config = _parse_battery(tables, path) if tables.pack is None else _parse_bank(tables, path)
+    if tables.inverter is not None:
+        with blame(path):
+            require(config.charger is None, "[inverter] and [charger] cannot both steer a charge")
+        packs = [(each.source, each.battery) for each in config.batteries]
+        inverter = parse_inverter(tables.inverter, path, config.name, tables.mqtt, packs)
+        config = replace(config, inverter=inverter)
+    if config.inverter or config.packs:
+        with blame(path):
+            config.new_bank()
+    return config
+
+
+def _parse_bank(tables: FileSettings, path: Path) -> Config:
+    with blame(path):
+        for name in ("battery", "source"):
+            remedy = f"give each pack its own [pack.{name}]"
+            require(getattr(tables, name) is None, f"[{name}] cannot go with [[pack]]; {remedy}")
+        require(tables.charger is None, "[charger] is for one [battery], not for [[pack]]")
+        require(0 < len(tables.pack or ()) <= MOST_PACKS, f"[[pack]]: give 1 to {MOST_PACKS}")
+    state_dir = tables.state_dir or default_state_dir(path, tables.name)
+    packs = []
+    for number, table in enumerate(tables.pack or (), 1):
+        try:
+            pack = validate(PackSettings, table, file=path)
+            own = {
+                "name": pack.name,
+                "state_dir": state_dir,
+                "battery": pack.battery,
+                "source": pack.source,
+                "estimator": tables.estimator | pack.estimator,
+                "protection": tables.protection | pack.protection,
+            }
+            config = _parse_battery(tables.model_copy(update=own), path)
+        except UserError as error:
+            cause = str(error).removeprefix(f"{path}: ")
+            raise UserError(f"{path}: [[pack]] {number}: {cause}") from None
+        recorder = config.recorder
+        if recorder and recorder.folder:
+            recorder = recorder.model_copy(update={"folder": recorder.folder / pack.name})
+        ratings_a = pack.max_charge_a, pack.max_discharge_a
+        packs.append(replace(config, bank_name=tables.name, ratings_a=ratings_a, recorder=recorder))
+    with blame(path, "[[pack]]"):
+        check_packs(tables.name, [(pack.name, pack.source) for pack in packs])
+    first, capacity_ah = packs[0], sum(pack.battery.capacity_ah for pack in packs)
+    cell = first.battery.cell.model_copy(update={"capacity_ah": capacity_ah})
+    battery = Battery(cell, first.battery.series)
+    return replace(first, name=tables.name, battery=battery, packs=tuple(packs), bank_name=None)
+
+
+def _parse_battery(tables: FileSettings, path: Path) -> Config:
+    if tables.battery is None or tables.source is None:
+        missing = [name for name in ("battery", "source") if getattr(tables, name) is None]
+        raise UserError(f"{path}: " + "; ".join(f"{name}: missing; add it" for name in missing))
 
     def section(model: Any, name: str) -> Any:
         table = getattr(tables, name)

@@ -3,8 +3,8 @@
 import asyncio
 import logging
 import time
-from collections.abc import Callable
-from typing import NoReturn
+from collections.abc import Callable, MutableMapping
+from typing import Any, NoReturn
 
 from bmsd.backoff import Backoff
 from bmsd.charging.status import Control
@@ -17,10 +17,17 @@ from bmsd.errors import UserError
 from bmsd.publish.board import Board
 from bmsd.sample import Sample
 
-log = logging.getLogger(__name__)
-
 _LONGEST_TICK_S = 1.0
 _REJECTION_LOG_SPACING_S = 600.0
+
+
+class _Prefixed(logging.LoggerAdapter[logging.Logger]):
+    def __init__(self, prefix: str) -> None:
+        super().__init__(logging.getLogger(__name__))
+        self._prefix = prefix
+
+    def process(self, msg: Any, kwargs: MutableMapping[str, Any]) -> tuple[str, Any]:
+        return f"{self._prefix}{msg}", kwargs
 
 
 class ControlLoop:
@@ -32,7 +39,9 @@ class ControlLoop:
         output_lock: OutputLock | None,
         recorder: Recorder | None,
         stale_after_s: float,
+        log_prefix: str = "",
     ) -> None:
+        self._log = _Prefixed(log_prefix)
         self._store = store
         self.pipeline = store.pipeline
         self._supervisor = self.pipeline.supervisor
@@ -47,7 +56,7 @@ class ControlLoop:
         self._rejection_logged_at_s = -_REJECTION_LOG_SPACING_S + time.monotonic()
         self._crash: asyncio.Future[NoReturn] = asyncio.get_running_loop().create_future()
         # A fault that outlasted the restart is why the charger stays off, so say it again.
-        _log_changes(Control(), board.control)
+        _log_changes(self._log, Control(), board.control)
 
     def on_sample(self, sample: Sample) -> None:
         if self._stopped:
@@ -68,7 +77,7 @@ class ControlLoop:
                 if left_s > 0:
                     tick_s = min(tick_s, left_s)
                 else:
-                    log.warning("no usable sample for %g s: offline", self._stale_after_s)
+                    self._log.warning("no usable sample for %g s: offline", self._stale_after_s)
                     self._board.amend(self._apply(self._supervisor.stale()), online=False)
             notifier.feed_watchdog()
             await asyncio.wait([self._crash], timeout=tick_s)
@@ -109,7 +118,7 @@ class ControlLoop:
             try:
                 self._output.close()
             except OSError as error:
-                log.error("cannot switch the charger off: %s", error)
+                self._log.error("cannot switch the charger off: %s", error)
         control = self._board.control
         if control.charger:
             control = control._replace(charger=control.charger._replace(duty=0.0, setpoint_a=0.0))
@@ -157,9 +166,9 @@ class ControlLoop:
             self._board.amend(control, online=self._board.online)
         else:
             if not self._board.online:
-                log.info("samples are arriving: online")
+                self._log.info("samples are arriving: online")
             if belief.estimate.was_reset:
-                log.error("the filter failed, and was started again from its last SOC")
+                self._log.error("the filter failed, and was started again from its last SOC")
             self._store.note_estimate(belief.estimate.soc)
             self._board.post(accepted, belief, control)
         if self._recorder:
@@ -174,12 +183,12 @@ class ControlLoop:
                 else:
                     control = self._supervisor.output_failed()
             except OSError as error:
-                log.error("cannot set the duty: %s", error)
+                self._log.error("cannot set the duty: %s", error)
                 control = self._lose_output()
         if not self._store.keeps_safeguards:
             control = control._replace(warnings=(*control.warnings, "not_saved"))
         self._store.note_control(control)
-        _log_changes(self._board.control, control)
+        _log_changes(self._log, self._board.control, control)
         return control
 
     def _lose_output(self) -> Control:
@@ -191,10 +200,10 @@ class ControlLoop:
         if time.monotonic() - self._rejection_logged_at_s >= _REJECTION_LOG_SPACING_S:
             self._rejection_logged_at_s = time.monotonic()
             reason = self.pipeline.screen.last_rejection
-            log.warning("rejected a sample: %s (more are only counted)", reason)
+            self._log.warning("rejected a sample: %s (more are only counted)", reason)
 
 
-def _log_changes(before: Control, after: Control) -> None:
+def _log_changes(log: _Prefixed, before: Control, after: Control) -> None:
     if before.faults != after.faults:
         for fault in sorted({*after.faults} - {*before.faults}):
             log.error("fault: %s", fault)

@@ -41,7 +41,13 @@ class Pack:
         recorder = self._start_recorder()
         tasks.callback(store.close, FAREWELL_S)
         self.control = ControlLoop(
-            store, self.board, output, output_lock, recorder, config.source.stale_after_s
+            store,
+            self.board,
+            output,
+            output_lock,
+            recorder,
+            config.source.stale_after_s,
+            f"{config.name}: " if config.bank_name else "",
         )
         # Also here, so that a failure before `start` still ends at duty 0.
         tasks.callback(self.control.stop)

@@ -9,13 +9,14 @@ from pydantic.fields import FieldInfo
 from pydantic_core import to_jsonable_python
 
 from bmsd.broker import BrokerSettings
+from bmsd.daemon.bank.settings import PackSettings
 from bmsd.daemon.config import FileSettings
 from bmsd.driver import SourceSettings
 from bmsd.logs.options import LogOptions
 from bmsd_drivers.joiner import Channel
 from bmsd_drivers.simulator import SimulatorSettings
 from tools.reference.fields import description, fields, nested_models
-from tools.reference.schemas import TABLES, Models, variants
+from tools.reference.schemas import PACK_TABLES, TABLES, Models, variants
 
 # Tables that many keys take. The page lists their keys in one place.
 _SHARED: tuple[type[BaseModel], ...] = (Channel, BrokerSettings, SourceSettings)
@@ -24,7 +25,8 @@ _SHARED: tuple[type[BaseModel], ...] = (Channel, BrokerSettings, SourceSettings)
 def key_lists() -> dict[str, str]:
     """By their markers in the docs."""
     lists = {
-        "config-top": _list(FileSettings, without=(*TABLES, "source")),
+        "config-top": _list(FileSettings, without=(*TABLES, "source", "pack")),
+        "config-pack": _list(PackSettings, without=PACK_TABLES),
         "config-reading": _list(Channel),
     }
     lists |= {f"config-{name}": _list(model) for name, model in TABLES.items()}

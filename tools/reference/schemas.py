@@ -6,10 +6,19 @@ from pydantic import BaseModel
 from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue, models_json_schema
 from pydantic_core import CoreSchema, core_schema
 
+from bmsd.charging.inverter.settings import InverterSettings
 from bmsd.charging.settings import ChargerSettings
+from bmsd.daemon.bank.settings import PackSettings
 from bmsd.daemon.config import BatterySettings, EstimatorSettings, FileSettings
 from bmsd.daemon.recorder import RecorderSettings
-from bmsd.driver import find_output, find_source, output_names, source_names
+from bmsd.driver import (
+    find_inverter,
+    find_output,
+    find_source,
+    inverter_names,
+    output_names,
+    source_names,
+)
 from bmsd.filters.registry import DEFAULT_FILTER, FILTERS, find_filter
 from bmsd.protection.settings import ProtectionSettings
 from bmsd.publish.message import StateMessage
@@ -22,6 +31,7 @@ TABLES: Models = {
     "battery": BatterySettings,
     "estimator": EstimatorSettings,
     "charger": ChargerSettings,
+    "inverter": InverterSettings,
     "protection": ProtectionSettings,
     "mqtt": MqttSettings,
     "web": WebSettings,
@@ -29,11 +39,15 @@ TABLES: Models = {
 }
 
 
+PACK_TABLES = ("battery", "source", "estimator", "protection")
+
+
 def variants() -> dict[str, Models]:
     """For each table whose keys depend on a name, the model of each name."""
     return {
         "source": {name: find_source(name) for name in source_names()},
         "charger": {name: find_output(name) for name in output_names()},
+        "inverter": {name: find_inverter(name) for name in inverter_names()},
         "estimator": {name: find_filter(name) for name in FILTERS},
     }
 
@@ -65,7 +79,7 @@ def state_schema() -> Schema:
 
 def config_schema() -> Schema:
     choices = variants()
-    used: list[type[BaseModel]] = [FileSettings, *TABLES.values()]
+    used: list[type[BaseModel]] = [FileSettings, PackSettings, *TABLES.values()]
     used += [model for models in choices.values() for model in models.values()]
     references, document = models_json_schema(
         [(model, "validation") for model in used],
@@ -80,7 +94,7 @@ def config_schema() -> Schema:
         return references[model, "validation"]
 
     def table(name: str) -> Schema:
-        key = "filter" if name == "estimator" else "driver"
+        key = {"estimator": "filter", "inverter": "protocol"}.get(name, "driver")
         schema: Schema = {"type": "object", "unevaluatedProperties": False}
         schema["allOf"] = [take(TABLES[name])] if name in TABLES else []
         if name in choices:
@@ -94,5 +108,9 @@ def config_schema() -> Schema:
 
     top = definitions.pop(FileSettings.__name__)
     top["properties"] |= {name: table(name) for name in (*TABLES, "source")}
+    pack = definitions.pop(PackSettings.__name__)
+    pack["properties"] |= {name: {"$ref": f"#/properties/{name}"} for name in PACK_TABLES}
+    top["properties"]["pack"] = {"type": "array", "items": pack}
+    top["oneOf"] = [{"required": ["battery", "source"]}, {"required": ["pack"]}]
     title = {"title": "bmsd configuration", "description": "`bmsd check` checks more than this."}
     return {"$schema": Generator.schema_dialect, **top, **title, "$defs": definitions}

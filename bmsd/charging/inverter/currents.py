@@ -15,34 +15,31 @@ _COLDEST_C_RATE, _ONE_C_ABOVE_K = 0.05, 15.0
 # The model's limit rests on the estimate. A wrong one must neither cut the house off nor keep the
 # bank from getting full, so the last of the current is left to the cell voltages.
 _LEAST_MODEL_CHARGE_C_RATE, _LEAST_MODEL_DISCHARGE_C_RATE = 0.1, 0.25
+# A pack without a rating may carry this many times its part of the bank's limit.
 _UNRATED_OVERLOAD = 1.25
-"""A pack without a rating may carry this many times its part of the bank's limit."""
+# A taper ends here, where an inverter could no longer follow it.
+_LEAST_SHARE = 0.005
 
 _PackLimits = Callable[[PackReading, float], Iterator[Limit]]
+"""From a pack, and its current when the bank is at its rating, to the currents that it bears."""
 
 
 def charge_limit(levels: Levels, bank: BankReading, before: Limit | None) -> Limit:
-    def of_pack(pack: PackReading, full_a: float) -> Iterator[Limit]:
+    def of_pack(pack: PackReading, rated_a: float) -> Iterator[Limit]:
         limits = pack.limits
-        least_a = _LEAST_MODEL_CHARGE_C_RATE * limits.capacity_ah
-        span_v = levels.charge_stop_v - levels.charge_taper_v
-        room = (levels.charge_stop_v - pack.highest_cell_v) / span_v
-        if room < 1:
-            # Squared, because a cell's voltage climbs ever faster as it fills.
-            yield Limit(full_a * max(room, 0.0) ** 2, Cause.HIGH_CELL)
         if not math.isnan(pack.coldest_c):
-            above_k = pack.coldest_c - limits.min_charge_temperature_c
-            below_k = limits.max_charge_temperature_c - pack.hottest_c
-            if above_k <= _margin_k(before, Cause.COLD):
-                yield Limit(0.0, Cause.COLD)
-            if below_k <= _margin_k(before, Cause.HOT):
-                yield Limit(0.0, Cause.HOT)
-            c_rate = _COLDEST_C_RATE + (above_k / _ONE_C_ABOVE_K) ** 2
-            yield Limit(c_rate * limits.capacity_ah, Cause.COLD)
-            if (derating := limits.derating(pack.coldest_c, pack.hottest_c)) < 1:
-                yield Limit(full_a * derating, Cause.COLD if above_k < below_k else Cause.HOT)
+            yield from _of_charge_temperature(pack, rated_a, before)
         elif not levels.settings.without_temperature:
             yield Limit(0.0, Cause.NO_TEMPERATURE)
+        has_stopped = before == (0.0, Cause.HIGH_CELL)
+        if pack.highest_cell_v >= (levels.high_cell_v if has_stopped else levels.charge_stop_v):
+            yield Limit(0.0, Cause.HIGH_CELL)
+        elif pack.highest_cell_v > levels.charge_taper_v:
+            span_v = levels.charge_stop_v - levels.charge_taper_v
+            # Squared, because a cell's voltage climbs ever faster as it fills.
+            share = ((levels.charge_stop_v - pack.highest_cell_v) / span_v) ** 2
+            yield Limit(rated_a * share if share > _LEAST_SHARE else 0.0, Cause.HIGH_CELL)
+        least_a = _LEAST_MODEL_CHARGE_C_RATE * limits.capacity_ah
         yield Limit(max(pack.charge.model_a, least_a), Cause.MODEL)
 
     if bank.blind_s is not None:
@@ -51,10 +48,10 @@ def charge_limit(levels: Levels, bank: BankReading, before: Limit | None) -> Lim
 
 
 def discharge_limit(levels: Levels, bank: BankReading, before: Limit | None) -> Limit:
-    def of_pack(pack: PackReading, full_a: float) -> Iterator[Limit]:
+    def of_pack(pack: PackReading, rated_a: float) -> Iterator[Limit]:
         room = (pack.lowest_cell_v - levels.empty_v) / (levels.discharge_taper_v - levels.empty_v)
         if room < 1:
-            yield Limit(full_a * max(room, 0.0), Cause.LOW_CELL)
+            yield Limit(rated_a * room if room > _LEAST_SHARE else 0.0, Cause.LOW_CELL)
         for room_k, cause in (
             (pack.lasting_coldest_c - levels.settings.min_discharge_temperature_c, Cause.COLD),
             (pack.limits.max_temperature_c - pack.lasting_hottest_c, Cause.HOT),
@@ -62,7 +59,7 @@ def discharge_limit(levels: Levels, bank: BankReading, before: Limit | None) -> 
             if room_k <= _margin_k(before, cause):
                 yield Limit(0.0, cause)
             elif room_k < _DISCHARGE_DERATING_K:
-                yield Limit(full_a * room_k / _DISCHARGE_DERATING_K, cause)
+                yield Limit(rated_a * room_k / _DISCHARGE_DERATING_K, cause)
         least_a = _LEAST_MODEL_DISCHARGE_C_RATE * pack.limits.capacity_ah
         yield Limit(max(pack.discharge.model_a, least_a), Cause.MODEL)
 
@@ -81,6 +78,22 @@ def discharge_limit(levels: Levels, bank: BankReading, before: Limit | None) -> 
     return limit
 
 
+def _of_charge_temperature(
+    pack: PackReading, rated_a: float, before: Limit | None
+) -> Iterator[Limit]:
+    limits = pack.limits
+    above_k = pack.coldest_c - limits.min_charge_temperature_c
+    below_k = limits.max_charge_temperature_c - pack.hottest_c
+    if above_k <= _margin_k(before, Cause.COLD):
+        yield Limit(0.0, Cause.COLD)
+    if below_k <= _margin_k(before, Cause.HOT):
+        yield Limit(0.0, Cause.HOT)
+    c_rate = _COLDEST_C_RATE + (above_k / _ONE_C_ABOVE_K) ** 2
+    yield Limit(c_rate * limits.capacity_ah, Cause.COLD)
+    if (derating := limits.derating(pack.coldest_c, pack.hottest_c)) < 1:
+        yield Limit(rated_a * derating, Cause.COLD if above_k < below_k else Cause.HOT)
+
+
 def _of_bank(
     bank: BankReading,
     max_a: float,
@@ -92,24 +105,33 @@ def _of_bank(
     if not packs or any(direction(pack).leaks for pack in bank.packs):
         return Limit(0.0, Cause.BMS)
     available_ah = sum(pack.limits.capacity_ah for pack in packs)
+    recent_a = sum(direction(pack).recent_a for pack in packs)
+    shares = [
+        _share(pack.limits.capacity_ah / available_ah, direction(pack).recent_a, recent_a, max_a)
+        for pack in packs
+    ]
     limits = [Limit(max_a, Cause.USER)]
     if len(packs) < len(bank.packs) or not bank.is_whole:
         cause = Cause.PACK_BLOCKED if bank.is_whole else Cause.PACK_OFFLINE
         limits = [Limit(max_a * available_ah / bank.installed_ah, cause)]
-    recent_a = sum(direction(pack).recent_a for pack in packs)
-    for pack in packs:
-        own = direction(pack)
-        even_share = pack.limits.capacity_ah / available_ah
-        # A pack that takes less than its part now may take all of it in a moment.
-        share = max(own.recent_a / recent_a if recent_a > 0 else 0.0, even_share)
-        part_a = max_a * pack.limits.capacity_ah / bank.installed_ah
+    for pack, share in zip(packs, shares, strict=True):
+        own, part_a = direction(pack), max_a * pack.limits.capacity_ah / bank.installed_ah
         rated_a = own.rated_a or _UNRATED_OVERLOAD * part_a
-        rating = [Limit(rated_a, Cause.USER if len(packs) == 1 else Cause.SHARING)]
+        limits.append(Limit(rated_a / share, Cause.USER if len(packs) == 1 else Cause.SHARING))
         if own.bms_a is not None:
-            rating.append(Limit(own.bms_a, Cause.BMS))
-        full_a = min(part_a, min(rating).value)
-        limits += [Limit(a / share, cause) for a, cause in (*rating, *of_pack(pack, full_a))]
+            limits.append(Limit(own.bms_a / share, Cause.BMS))
+    rated_a = min(limits).value
+    for pack, share in zip(packs, shares, strict=True):
+        limits += [Limit(a / share, cause) for a, cause in of_pack(pack, rated_a * share)]
     return min(limits, key=attrgetter("value"))
+
+
+def _share(even_share: float, pack_a: float, bank_a: float, max_a: float) -> float:
+    """Of the bank's current when that is high. One that takes less now may soon take its part."""
+    if pack_a <= even_share * bank_a:
+        return even_share
+    # At a low current, the packs mostly even out their charge, which says little of a high one.
+    return even_share + (pack_a / bank_a - even_share) * math.sqrt(min(bank_a / max_a, 1.0))
 
 
 def _margin_k(before: Limit | None, cause: Cause) -> float:

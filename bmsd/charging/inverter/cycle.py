@@ -11,7 +11,7 @@ NEVER_S = 1e9
 # Inverters hold their voltage only this well, for each cell.
 _VOLTAGE_TOLERANCE_V = 0.03
 _TAIL_S = 120.0
-_REBULK_SOC_DROP = 0.1
+REBULK_SOC_DROP = 0.1
 _HOLD_SOC_DROP = 0.03
 _GRID_CHARGE_SOC_RISE = 0.05
 _UNBALANCED_SOC_SPREAD = 0.08
@@ -30,6 +30,8 @@ class Cycle(NamedTuple):
     full_soc: float = 1.0
     """The estimate when the last charge ended."""
     ended_unbalanced: bool = False
+    ended_partly: bool = False
+    """A pack was left behind: offline, or blocked by its BMS before it was full."""
     full_charge: FullCharge | None = None
     is_holding: bool = False
     is_low: bool = False
@@ -59,7 +61,7 @@ def _advance_phase(levels: Levels, cycle: Cycle, bank: BankReading, dt_s: float)
     highest_v = max(pack.lasting_highest_cell_v for pack in packs)
     has_sunk = all(p.highest_cell_v + p.load_correction_v < levels.rebulk_v for p in bank.packs)
     if cycle.phase == Phase.FLOAT:
-        if has_sunk or cycle.full_charge or bank.soc < cycle.full_soc - _REBULK_SOC_DROP:
+        if has_sunk or cycle.full_charge or bank.soc < cycle.full_soc - REBULK_SOC_DROP:
             return cycle._replace(phase=Phase.BULK)
         return cycle
     reached_v = _absorption_v(levels, packs) - _VOLTAGE_TOLERANCE_V
@@ -90,6 +92,8 @@ def _advance_phase(levels: Levels, cycle: Cycle, bank: BankReading, dt_s: float)
         since_full_s=0.0,
         full_soc=bank.soc,
         ended_unbalanced=not is_balanced,
+        ended_partly=not bank.is_whole
+        or any(p.charge.is_blocked and p.highest_cell_v < levels.float_v for p in bank.packs),
         full_charge=None,
     )
 
@@ -104,7 +108,7 @@ def _absorption_v(levels: Levels, packs: tuple[PackReading, ...]) -> float:
 def _full_charge_due(levels: Levels, cycle: Cycle, bank: BankReading) -> FullCharge | None:
     widest = levels.settings.full_charge_sigma
     # The band may narrow without a full charge, as near empty.
-    has_narrowed = bank.soc_sigma < widest / 2 and bank.soc < soc_target(levels, cycle) - 0.1
+    has_narrowed = bank.soc_sigma < 0.75 * widest and bank.soc < soc_target(levels, cycle) - 0.1
     if cycle.full_charge and not (cycle.full_charge == FullCharge.UNCERTAINTY and has_narrowed):
         return cycle.full_charge
     if bank.soc_sigma > widest and cycle.since_full_s >= _UNCERTAINTY_SPACING_S:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from bmsd.charging.inverter.alarms import conditions
 from bmsd.charging.inverter.currents import charge_limit, discharge_limit
-from bmsd.charging.inverter.cycle import Cycle, advance, soc_target
+from bmsd.charging.inverter.cycle import REBULK_SOC_DROP, Cycle, advance, soc_target
 from bmsd.charging.inverter.levels import Levels
 from bmsd.charging.inverter.readings import BankReading
 from bmsd.charging.inverter.status import Cause, InverterStatus, Limit, Phase
@@ -18,8 +18,8 @@ _CELL_RISE_V_PER_S = 0.00025
 # slowly, and stops short: the noise and the inverter's delay then fit into the remainder.
 _MEASURED = frozenset({Cause.HIGH_CELL, Cause.LOW_CELL, Cause.MODEL, Cause.SHARING})
 _SETTLING_S = 300.0
-_SHORTFALL = 0.15
-_CELL_SHORTFALL_V = 0.006
+_SHORTFALL, _HIGH_CELL_SHORTFALL = 0.05, 0.15
+_CELL_SHORTFALL_V = 0.003
 _FULL_SOC_DROP = 0.01
 _HIGHEST_SOC_BEFORE_FULL = 0.99
 
@@ -51,7 +51,6 @@ def decide(
 
     alarms, warnings = conditions(bank, charge, discharge)
     wants_grid = cycle.is_low or (settings.full_charge_from_grid and bool(cycle.full_charge))
-    is_full = cycle.phase == Phase.FLOAT and bank.soc >= cycle.full_soc - _FULL_SOC_DROP
     phase = Phase.HOLD if cycle.is_holding else cycle.phase
     status = InverterStatus(
         phase=phase if bank.blind_s is None else Phase.BLIND,
@@ -62,7 +61,7 @@ def decide(
         discharge_current_a=_tenths_below(discharge.value),
         discharge_current_cause=discharge.cause,
         discharge_voltage_v=round(levels.series * levels.empty_v, 2),
-        soc=1.0 if is_full else min(bank.soc, _HIGHEST_SOC_BEFORE_FULL),
+        soc=_sent_soc(cycle, bank.soc),
         soc_target=soc_target(levels, cycle),
         full_charge=cycle.full_charge,
         grid_charge=wants_grid and charge.value > 0,
@@ -83,14 +82,26 @@ def on_stopping(status: InverterStatus, pack_v: float) -> InverterStatus:
     )
 
 
+def _sent_soc(cycle: Cycle, soc: float) -> float:
+    """Some inverters stop charging at 100%. From there, it returns to the estimate gradually."""
+    if cycle.phase == Phase.FLOAT and not cycle.ended_partly:
+        drop = cycle.full_soc - soc
+        if drop <= _FULL_SOC_DROP:
+            return 1.0
+        soc += (1 - cycle.full_soc) * max(1 - drop / REBULK_SOC_DROP, 0.0)
+    return min(soc, _HIGHEST_SOC_BEFORE_FULL)
+
+
 def _ramp_current(before: Limit, target: Limit, rise_a_per_s: float, dt_s: float) -> Limit:
     if target.value <= before.value:
         return target
     if target.cause not in _MEASURED:
         return _risen(before, target, rise_a_per_s * dt_s)
-    room_a = max((1 - _SHORTFALL) * target.value - before.value, 0.0)
+    shortfall, reach = _SHORTFALL, 1.0
     # Only the highest cell answers so steeply that the approach must be slow.
-    reach = min(dt_s / _SETTLING_S, 1.0) if target.cause == Cause.HIGH_CELL else 1.0
+    if target.cause == Cause.HIGH_CELL:
+        shortfall, reach = _HIGH_CELL_SHORTFALL, min(dt_s / _SETTLING_S, 1.0)
+    room_a = max((1 - shortfall) * target.value - before.value, 0.0)
     return Limit(before.value + min(room_a * reach, rise_a_per_s * dt_s), target.cause)
 
 

@@ -22,7 +22,7 @@ class InverterSettings(Settings):
     """Absorption ends below this current, if the cells are balanced."""
     balanced_spread_v: float = Field(0.03, ge=0.001, le=0.5)
     """Balanced cells are this close."""
-    max_absorption_s: float = Field(3600.0, ge=1, le=86_400)
+    max_absorption_s: float = Field(7200.0, ge=1, le=86_400)
     """Absorption ends after this long in any case."""
     soc_target: float = Field(1.0, ge=LOWEST_SOC_TARGET, le=1)
     """Charging stops here unless a full charge is due."""

@@ -36,8 +36,8 @@ def voltage_limit(
         limit_v = pack.voltage_v + series * max(
             room_v, _OVERSHOOT_GAIN * room_v, -_DEEPEST_BELOW_PACK_V
         )
-        if room_v < 0 and before:
-            # Or a charger that overshoots would lead the limit upwards.
+        if before and before.cause == Cause.HIGH_CELL and pack.highest_cell_v > levels.absorption_v:
+            # One step of the protocol's 0.1 V would go almost whole into this cell.
             limit_v = min(limit_v, before.value)
         # Far from full, a wide spread comes from a low cell, which needs the charge.
         if pack.highest_cell_v > levels.charge_taper_v:

@@ -1,5 +1,6 @@
 """`bmsd check`."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -10,6 +11,9 @@ from bmsd.cli.options import ConfigFile
 if TYPE_CHECKING:
     from bmsd.daemon.config import Config
     from bmsd.driver import Source
+
+
+_LONG_SILENCE_S = 30.0
 
 
 def command(
@@ -28,8 +32,8 @@ def command(
 ) -> None:
     """Check a configuration, and show the limits in force.
 
-    --probe only listens: it never drives the charger, publishes or saves. It exits with 1 if no
-    sample comes, or if a sign, a unit or the cell count looks wrong.
+    --probe only listens: it never drives a charger or an inverter, publishes or saves. It exits
+    with 1 if no sample comes, or if a sign, a unit or the cell count looks wrong.
 
     Example: bmsd check --probe
     """
@@ -53,20 +57,24 @@ def command(
     except UserError as error:
         raise UserError("; ".join([str(error), *notes])) from None
     with blame(config):
-        source = settings.source.create(settings.battery)
-        if settings.output:
-            settings.output.create(source)
-        # A source of its own: an output may have attached itself to the first.
-        source = join(settings.source, settings.source.create(settings.battery), settings.battery)
+        sources = []
+        for each in settings.batteries:
+            source = each.source.create(each.battery)
+            if each.output:
+                each.output.create(source)
+            # A source of its own: an output may have attached itself to the first.
+            sources.append(join(each.source, each.source.create(each.battery), each.battery))
     notes += _check_as_service(config, settings)
-    rows = _summary(settings) + [("note", note) for note in notes]
-    if not probe:
+    rows = _summary(settings) + _inverter(settings) + [("note", note) for note in notes]
+    if not probe and not settings.packs:
         rows += settings.new_pipeline().supervisor.describe()
     width = max(len(label) for label, _ in rows) + 2
     print(f"{config} is valid.")
     for label, text in rows:
         print(f"  {label:<{width}}{text}")
-    if probe and not _probe(settings, source, seconds):
+    batteries = [replace(each, inverter=settings.inverter) for each in settings.batteries]
+    pairs = zip(batteries, sources, strict=True)
+    if probe and False in [_probe(each, source, seconds) for each, source in pairs]:
         raise typer.Exit(1)
 
 
@@ -87,22 +95,46 @@ def _check_as_service(path: Path, config: "Config") -> list[str]:
 
 
 def _summary(config: "Config") -> list[tuple[str, str]]:
-    battery = config.battery
-    pack = (
-        f"{battery.cell.name}, {battery.series}S{battery.parallel}P, {battery.capacity_ah:.4g} Ah,"
-        f" {battery.min_v:.4g} to {battery.max_v:.4g} V"
-    )
-    mqtt = f"bmsd/{config.name} on {config.mqtt.address}" if config.mqtt else "off"
-    return [
-        ("battery", pack),
-        ("source", f"{config.source_name}, stale after {config.source.stale_after_s:g} s"),
+    def battery(of: "Config") -> str:
+        cells = of.battery
+        return (
+            f"{cells.cell.name}, {cells.series}S{cells.parallel}P, {cells.capacity_ah:.4g} Ah,"
+            f" {cells.min_v:.4g} to {cells.max_v:.4g} V"
+        )
+
+    def source(of: "Config") -> str:
+        return f"{of.source_name}, stale after {of.source.stale_after_s:g} s"
+
+    rows = [("battery", battery(config)), ("source", source(config))]
+    if config.packs:
+        rows = [("bank", f"{len(config.packs)} packs, {config.battery.capacity_ah:.5g} Ah")]
+        rows += [(f"pack {pack.name}", f"{battery(pack)}; {source(pack)}") for pack in config.packs]
+    topics = ", ".join(f"bmsd/{each.name}" for each in (config, *config.packs))
+    mqtt = f"{topics} on {config.mqtt.address}" if config.mqtt else "off"
+    rows += [
         ("filter", config.estimation.filter),
         ("state", str(config.state_dir)),
         ("MQTT", mqtt),
         ("status page", f"port {config.web.port}" if config.web else "off"),
         ("recorder", "on" if config.recorder else "off"),
-        ("charger", config.output_name or "none; bmsd only monitors"),
     ]
+    if config.inverter is None:
+        rows.append(("charger", config.output_name or "none; bmsd only monitors"))
+    return rows
+
+
+def _inverter(config: "Config") -> list[tuple[str, str]]:
+    from bmsd.charging.inverter.describe import describe
+
+    if config.inverter is None or (levels := config.new_bank().levels) is None:
+        return []
+    link = f"{config.inverter.protocol}, {config.inverter.link.describe(config.name)}"
+    rows = [("inverter", link), *describe(levels)]
+    longest_s = max(each.source.stale_after_s for each in config.batteries)
+    if config.source.live and longest_s > _LONG_SILENCE_S:
+        text = f"a charge goes on for {longest_s:g} s after the last sample; lower stale_after_s"
+        rows.append(("note", text))
+    return rows
 
 
 def _find_bms(port: Path) -> None:
@@ -116,6 +148,8 @@ def _find_bms(port: Path) -> None:
 def _probe(config: "Config", source: "Source", seconds: float | None) -> bool:
     from bmsd.cli.service.probe import probe, show_table
 
+    if config.bank_name:
+        print(f"\nPack {config.name}")
     outcome = probe(config, source, seconds)
     if outcome.found:
         show_table(outcome.found[0])

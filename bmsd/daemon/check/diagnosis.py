@@ -162,7 +162,8 @@ def _temperature(samples: Sequence[Sample], config: Config) -> Iterator[Finding]
     ]
     if not readings_c:
         cause = "no temperature: no sensor, a broken one, or a reading that is not in °C"
-        if config.charger and not config.charger.without_temperature:
+        charging = config.inverter.settings if config.inverter else config.charger
+        if charging and not charging.without_temperature:
             yield Finding("wrong", f"{cause}; charging needs one, or without_temperature = true")
         else:
             yield Finding("note", f"{cause}; the model takes [battery] temperature_c")

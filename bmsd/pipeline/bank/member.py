@@ -20,7 +20,7 @@ _LEAK_C_RATE = 0.03
 # The switches and the current are read apart, so they may disagree for a moment.
 _LEAK_SAMPLES = 3
 _SHARING_C_RATE = 0.05
-_SHARING_TIME_CONSTANT_S = 60.0
+_SHARING_TIME_CONSTANT_S = 30.0
 _CHARGE_TRIPS = {Alarm.CELL_HIGH_VOLTAGE, Alarm.HIGH_VOLTAGE, Alarm.CHARGE_OVERCURRENT}
 _DISCHARGE_TRIPS = {Alarm.CELL_LOW_VOLTAGE, Alarm.LOW_VOLTAGE, Alarm.DISCHARGE_OVERCURRENT}
 # Frost is the usual temperature trip, and it leaves the discharge alone.

@@ -57,6 +57,11 @@ class BmsSettings(SourceSettings):
         address = dialect.addresses[0] if self.address is None else self.address
         return Claim(dialect, (self.baud,) if self.baud else dialect.bauds, address)
 
+    def conflict(self, other: SourceSettings) -> str | None:
+        if isinstance(other, BmsSettings) and self.port.resolve() == other.port.resolve():
+            return self.claim.conflict(other.claim)
+        return None
+
     def create(self, battery: Battery) -> BmsLink:
         poll_s = min(self.poll_s, self.stale_after_s / _POLLS_BEFORE_STALE)
         what = f"{self.dialect.name} BMS on {self.port}"

@@ -1,0 +1,1 @@
+"""Parallel packs and the inverter at work."""
