@@ -60,6 +60,20 @@ class ConverterEstimate:
         self._battery_v, self._jitter_v = math.nan, 0.0
         self.forget()
 
+    def forget(self) -> None:
+        self._point: OperatingPoint | None = None
+        # The last point that no change of load can have flattered.
+        self._proven: OperatingPoint | None = None
+        self._ramp: list[OperatingPoint] | None = None
+        self._ohm, self._is_ohm_measured = self._limits.min_wiring_ohm, False
+        # Measured beside a load, which may have changed meanwhile.
+        self._unproven_ohm: float | None = None
+        # The battery's current answers the duty, and so shows the converter's.
+        self._is_tracking = True
+        self._peak_a = self._rest_a
+        self.unconfirmed_s = 0.0
+        """For how long the converter has been off, or has given less than it should."""
+
     @property
     def most_ohm(self) -> float:
         """The wiring's resistance, erring high."""
@@ -127,13 +141,16 @@ class ConverterEstimate:
             is_as_tracked = abs(high_a - self._estimate_a(self._point, duty)) < 2 * self._noise_a
             self._adopt(self._unproven_ohm if is_as_tracked else math.inf)
         self._unproven_ohm, self._is_tracking = None, False
-        if doubt := self._doubt(duty, low_a, high_a):
+        if doubt := self._doubt(reading, duty, low_a, high_a):
             self._point = self._proven
             if doubt is Finding.SHORTFALL:
                 self._be_cautious(least_load_a=max(-self._rest_a, 0.0))
             return doubt
+        # A load that lasted just as long as the pause looks like more current, but only once.
+        expected_a = self._estimate_a(self._point, duty) if self._point else math.inf
+        is_surprise = self._proven is not None and low_a > expected_a + 4 * self._noise_a
         self._point, self.unconfirmed_s = self._at(reading, duty, high_a), 0.0
-        if is_load_steady:
+        if is_load_steady and not is_surprise:
             self._prove(self._point._replace(converter_a=low_a))
         has_room = high_a < 0.8 * self._most_a
         self._is_tracking = is_load_steady and has_room and not self._is_ohm_measured
@@ -166,27 +183,20 @@ class ConverterEstimate:
             return most_a
         return min(most_a, _CAUTION * self._limits.surge_a + self._least_load_a)
 
-    def forget(self) -> None:
-        self._point: OperatingPoint | None = None
-        # The last point that no change of load can have flattered.
-        self._proven: OperatingPoint | None = None
-        self._ramp: list[OperatingPoint] | None = None
-        self._ohm, self._is_ohm_measured = self._limits.min_wiring_ohm, False
-        # Measured beside a load, which may have changed meanwhile.
-        self._unproven_ohm: float | None = None
-        # The battery's current answers the duty, and so shows the converter's.
-        self._is_tracking = True
-        self._peak_a = self._rest_a
-        self.unconfirmed_s = 0.0
-        """For how long the converter has been off, or has given less than it should."""
-
     def _prove(self, point: OperatingPoint) -> None:
         if point.converter_a > self._noise_a:
             self._proven = point
 
-    def _doubt(self, duty: float, low_a: float, high_a: float) -> Finding | None:
+    def _doubt(self, reading: Reading, duty: float, low_a: float, high_a: float) -> Finding | None:
         """Why a measured current must not raise the bound; None if it may."""
         if (proven := self._proven) is None:
+            return None
+        is_supply_whole = reading.supply_v >= 0.995 * proven.supply_v
+        if (
+            is_supply_whole
+            and self._noise_a / 2 < low_a <= high_a < self._limits.settings.current_a
+        ):
+            # The supply is measured, so no sag hides here: the proven point was wrong.
             return None
         expected_a, mean_a = self._estimate_a(proven, duty), (low_a + high_a) / 2
         needed_a = min(proven.converter_a, expected_a)
@@ -243,8 +253,10 @@ class ConverterEstimate:
 
     def _adopt(self, ohm: float) -> None:
         if self._limits.min_wiring_ohm < ohm < self._limits.max_wiring_ohm:
-            self._ohm = min(ohm, self._ohm) if self._is_ohm_measured else ohm
-            self._is_ohm_measured = True
+            if self._is_ohm_measured:
+                # A supply that moved during one start must not decide it. Too low is the safe side.
+                ohm = min(max(ohm, self._ohm / 1.4), 1.1 * self._ohm)
+            self._ohm, self._is_ohm_measured = ohm, True
 
     def _at(self, reading: Reading, duty: float, converter_a: float) -> OperatingPoint:
         return OperatingPoint(duty, self._battery_v, converter_a, reading.supply_v)

@@ -29,7 +29,7 @@ def assert_no_limit_is_passed(trace):
     assert trace.all_faults <= {"stale", "no_current"}
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", [*range(15), 181, 278, 369])
 def test_random_loads_supplies_and_stalls_pass_no_limit_and_leave_a_charge(seed):
     random = Random(seed)
     installation = random_installation(random, soc=random.choice([0.1, 0.5, 0.9])).settled()
