@@ -191,14 +191,11 @@ class ConverterEstimate:
         """Why a measured current must not raise the bound; None if it may."""
         if (proven := self._proven) is None:
             return None
-        is_supply_whole = reading.supply_v >= 0.995 * proven.supply_v
-        if (
-            is_supply_whole
-            and self._noise_a / 2 < low_a <= high_a < self._limits.settings.current_a
-        ):
+        expected_a, mean_a = self._estimate_a(proven, duty), (low_a + high_a) / 2
+        is_low = high_a < min(expected_a, self._limits.settings.current_a)
+        if is_low and low_a > self._noise_a / 2 and reading.supply_v >= 0.995 * proven.supply_v:
             # The supply is measured, so no sag hides here: the proven point was wrong.
             return None
-        expected_a, mean_a = self._estimate_a(proven, duty), (low_a + high_a) / 2
         needed_a = min(proven.converter_a, expected_a)
         if self._is_ohm_measured:
             needed_a += (expected_a - needed_a) / _OHM_MARGIN

@@ -222,12 +222,15 @@ class Drive:
         return has_lasted and self._is_short(reading) and self._since_measured_s >= wait_s
 
     def _conclude(self, measurement: _Measurement, reading: Reading) -> None:
+        self._measurement = None
+        if self.duty < 0.99 * measurement.duty:
+            # The supply has risen meanwhile, so fall and rise are of two different currents.
+            return
         fall_a, rise_a = measurement.fall_a, reading.current_a - measurement.rest_a
         self._finding = self._converter.measure(reading, self.duty, fall_a, rise_a)
         mean_a = (fall_a + rise_a) / 2
         self._measured_a = mean_a if mean_a > self._limits.current_floor_a / 8 else 0.0
         self._battery_a, self._since_measured_s = reading.current_a, 0.0
-        self._measurement = None
 
     def _cut_surge(self, reading: Reading, duty: float, is_believable: bool) -> None:
         self.surges += 1
