@@ -6,7 +6,6 @@ import re
 import pytest
 
 from bmsd.charging.supervisor import Supervisor
-from bmsd.protection.rules import WARNING_DEBOUNCE_S
 from bmsd.protection.settings import ProtectionSettings
 from bmsd.sample import Sample
 from tests.charging.rig import CURRENT_A, Loop, battery, estimate, supervisor
@@ -22,22 +21,23 @@ DOCUMENTED = {
 
 
 def texts(rule):
-    """The columns Warns, Trips, Debounce and Recovers."""
+    """The columns Trips and Recovers."""
+    debounce = f" for {rule.debounce_s:g} s" if rule.debounce_s else ""
+    wait = f"{rule.recover_s:g} s"
     if not rule.unit:
-        warns = "–" if math.isnan(rule.warn) else f"after {WARNING_DEBOUNCE_S:g} s"
-        trips, recovers = "when so", "when over"
+        trips = debounce.strip() or "at once"
+        recovers = f"{wait} later" if rule.recover_s else "at once"
     elif rule.unit == "times":
-        warns, trips, recovers = "once", f"{math.ceil(rule.trip)} in a row", None
+        trips, recovers = f"{math.ceil(rule.trip)} in a row ({math.ceil(rule.warn)})", None
     else:
         bad, good = ("below", "above") if rule.falling else ("above", "below")
-        warns, trips = (f"{bad} {level:.4g} {rule.unit}" for level in (rule.warn, rule.trip))
-        recovers = f"{good} {rule.recover:.4g} {rule.unit}"
-    recovers = "latches" if rule.latches else recovers + f" for {rule.recover_s:g} s"
-    return [warns, trips, f"{rule.debounce_s:g} s", recovers.removesuffix(" for 0 s")]
+        trips = f"{bad} {rule.trip:.4g} {rule.unit} ({rule.warn:.4g}){debounce}"
+        recovers = f"{good} {rule.recover:.4g} {rule.unit} for {wait}".removesuffix(" for 0 s")
+    return [trips, "latches" if rule.latches else recovers]
 
 
 def test_the_documented_table_is_the_one_in_force():
-    documented = [(name, row[1:5]) for name, row in DOCUMENTED.items()]
+    documented = [(name, row[1:3]) for name, row in DOCUMENTED.items()]
     assert documented == [(name, texts(rule)) for name, rule in RULES.items()]
 
 
@@ -107,7 +107,7 @@ def test_an_injected_fault_zeroes_the_duty_in_the_stated_time_and_then_recovers_
 
     assert name in trace[-1].faults
     assert (trace[-1].phase, trace[-1].duty) == ("fault", 0)
-    stated = re.search(r"([\d.]+) s\b", DOCUMENTED[name][5])
+    stated = re.search(r"within ([\d.]+) s", DOCUMENTED[name][0])
     samples_to_zero = list(trace.duty).index(0) + 1
     assert samples_to_zero <= (float(stated[1]) / PERIOD_S if stated else 1)
     assert trace.voltage_v.max() < 4.21 or name == "start_surges"
