@@ -69,6 +69,10 @@ def command(
     period_s: Annotated[
         float | None, Option(metavar="S", help="Between the currents of a capture with no times.")
     ] = None,
+    inverter: Annotated[
+        Path | None,
+        Option(metavar="CONFIG", help="Add the limits that this [inverter] would have sent."),
+    ] = None,
     *,
     log_options: LogOptions,
 ) -> None:
@@ -102,6 +106,8 @@ def command(
         reference_soc0=reference_soc0,
         smooth=smooth,
     )
+    if smooth and inverter:
+        raise UserError("--inverter shows what was known at the time, so it goes without --smooth")
     if smooth and (mqtt or speed):
         raise UserError("--smooth needs the whole log first, so it goes without --mqtt and --speed")
     battery = from_flags(
@@ -125,7 +131,7 @@ def command(
         raise UserError("--network is for the filters narx and ensemble; name one with --filter")
     pipeline = Pipeline(battery.create(), estimator.create(filter_keys, battery))
     logs = [or_example(log) for log in logs]
-    inputs = [*logs, Path(cell), tuning_file, network, decode]
+    inputs = [*logs, Path(cell), tuning_file, network, decode, inverter]
     check_outputs([None if out == STANDARD_OUTPUT else out, plot], inputs, log_options)
     source: Any = from_flags(
         find_source("replay"),
@@ -134,17 +140,22 @@ def command(
         period_s=period_s,
         **log_options.model_dump(),
     )
+    limits = None
+    if inverter:
+        from bmsd.replay.inverter import InverterReplay
+
+        limits = InverterReplay(inverter, pipeline)
     gc.freeze()
     gc.enable()
     recording = source.samples(pipeline.battery)
 
     # Leave as on Ctrl-C, with no partial file behind.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    totals = asyncio.run(play(pipeline, recording, playback, logs[0].name))
+    totals = asyncio.run(play(pipeline, recording, playback, logs[0].name, limits))
     for note in recording.notes:
         print(f"note: {note}", file=sys.stderr)
     report = sys.stderr if out == STANDARD_OUTPUT else sys.stdout
-    for label, value in summarise(pipeline, totals):
+    for label, value in [*summarise(pipeline, totals), *(limits.summary() if limits else ())]:
         print(f"{label + ':':<21}{value}", file=report, flush=True)
     if sign := doubt(pipeline, totals):
         print(f"warning: do not trust this result: {sign}", file=sys.stderr)

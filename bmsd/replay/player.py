@@ -6,7 +6,7 @@ import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import AsyncExitStack, contextmanager
 from pathlib import Path
-from typing import BinaryIO, Protocol
+from typing import TYPE_CHECKING, BinaryIO, Protocol
 
 from pydantic import Field, field_validator
 
@@ -22,6 +22,9 @@ from bmsd.replay.rows import RowMaker, Rows, Totals
 from bmsd.sample_block import SampleBlock
 from bmsd.settings import Fraction, Settings
 from bmsd.snapshot import Snapshot
+
+if TYPE_CHECKING:
+    from bmsd.replay.inverter import InverterReplay
 
 STANDARD_OUTPUT = Path("-")
 
@@ -48,7 +51,13 @@ class Playback(Settings):
         return None if address is None else split_address(address)
 
 
-async def play(pipeline: Pipeline, recording: Recording, playback: Playback, name: str) -> Totals:
+async def play(
+    pipeline: Pipeline,
+    recording: Recording,
+    playback: Playback,
+    name: str,
+    inverter: "InverterReplay | None" = None,
+) -> Totals:
     title = f"{name}: {pipeline.estimation.filter}"
     plot = ReplayPlot(playback.plot, title) if playback.plot else None
     maker = RowMaker(pipeline, playback.reference_soc0)
@@ -67,15 +76,22 @@ async def play(pipeline: Pipeline, recording: Recording, playback: Playback, nam
         show_progress = stack.enter_context(showing_progress("Replaying", as_bar=as_bar))
 
         batches = (
-            _one_by_one(maker, pipeline, recording, playback.speed, publish)
-            if playback.speed or publish
+            _one_by_one(maker, pipeline, recording, playback.speed, publish, inverter)
+            if playback.speed or publish or inverter
             else _flat_out(maker, pipeline, recording, playback)
         )
         async for rows in batches:
+            limits = inverter.take_cells() if inverter else None
             if out and len(rows.time_s):
                 if totals.rows == len(rows.time_s):
-                    out.write(csv_header(with_reference))
-                out.write(csv_lines(rows, with_reference))
+                    header = csv_header(with_reference)
+                    out.write(inverter.widen_header(header) if inverter else header)
+                text = csv_lines(rows, with_reference)
+                if limits:
+                    text = b"".join(
+                        b"%b%b\n" % row for row in zip(text.split(), limits, strict=True)
+                    )
+                out.write(text)
                 if playback.speed:
                     out.flush()
             if plot:
@@ -111,6 +127,7 @@ async def _one_by_one(
     recording: Recording,
     speed: float | None,
     publish: Callable[[Snapshot], Awaitable[None]] | None,
+    inverter: "InverterReplay | None",
 ) -> AsyncIterator[Rows]:
     """Each row is handed on when it is due, or with the next ones if those are due already."""
     due_s = time.monotonic()
@@ -119,6 +136,8 @@ async def _one_by_one(
             snapshot = maker.step(sample)
             if snapshot.belief is None:
                 continue
+            if inverter:
+                inverter.take(snapshot)
             is_early = False
             if speed:
                 due_s += pipeline.watched_s / speed

@@ -126,7 +126,7 @@ class Member:
 
     def refresh_health(self, time_s: float) -> None:
         """It is not free, and moves slowly."""
-        if self._is_health_due and time_s - self._health_at_s >= _HEALTH_REFRESH_S:
+        if self._is_health_due and abs(time_s - self._health_at_s) >= _HEALTH_REFRESH_S:
             self._health_at_s, self._is_health_due = time_s, False
             if health := self.pipeline.health():
                 self.health = health
