@@ -44,6 +44,8 @@ SUITES = {
     "speed": "bmsd.bench.cost.speed",
     "papers_kalman": "bmsd.bench.papers.kalman",
     "papers_learn": "bmsd.bench.papers.learned",
+    "inverter": "bmsd.bench.inverter.tables",
+    "bank": "bmsd.bench.cost.bank",
     "daemon": "bmsd.bench.cost.daemon",
     "replay": "bmsd.bench.cost.replay",
 }

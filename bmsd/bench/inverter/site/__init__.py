@@ -1,0 +1,1 @@
+"""The simulated house, inverter and packs. They share no code with what they test."""
