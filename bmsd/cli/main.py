@@ -22,6 +22,7 @@ COMMANDS = {
     "install": "bmsd.cli.service.install",
     "safe-off": "bmsd.cli.service.safe_off",
     "replay": "bmsd.cli.replay",
+    "report": "bmsd.cli.report",
     "cells": "bmsd.cli.cells",
     "fit": "bmsd.cli.lab.fit",
     "tune": "bmsd.cli.lab.tune",

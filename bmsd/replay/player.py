@@ -99,7 +99,7 @@ async def play(
             show_progress(recording.progress)
             # Ctrl-C takes effect only at an await.
             await asyncio.sleep(0)
-        _require_samples(pipeline, totals, name)
+        require_samples(pipeline, totals, name)
     if plot:
         plot.save()
     return totals
@@ -150,7 +150,7 @@ async def _one_by_one(
         yield maker.take()
 
 
-def _require_samples(pipeline: Pipeline, totals: Totals, name: str) -> None:
+def require_samples(pipeline: Pipeline, totals: Totals, name: str) -> None:
     if totals.rows == 0:
         cause = pipeline.screen.last_rejection or "the log holds none"
         raise UserError(f"{name}: no usable sample: {cause}")

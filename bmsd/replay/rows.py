@@ -8,7 +8,7 @@ import numpy as np
 
 from bmsd.cell.battery import Battery
 from bmsd.logs.scale import OneWayCharge
-from bmsd.pipeline.blocks import run_block
+from bmsd.pipeline.blocks import Stepped, run_block
 from bmsd.pipeline.step import Pipeline
 from bmsd.sample import Sample
 from bmsd.sample_block import Floats, SampleBlock
@@ -96,7 +96,11 @@ class RowMaker:
         self._stepped: list[tuple[float, ...]] = []
 
     def run(self, block: SampleBlock) -> Rows:
-        watched_s, *estimated, faults = run_block(self._pipeline, block)
+        return self.rows_of(block, run_block(self._pipeline, block))
+
+    def rows_of(self, block: SampleBlock, stepped: Stepped) -> Rows:
+        """For a caller that has run the block itself."""
+        watched_s, *estimated, faults = stepped
         self.totals.faults |= faults
         columns = np.array([watched_s, block.time_s, block.current_a, block.voltage_v, *estimated])
         return self.counted(*columns[:, ~np.isnan(watched_s)])
