@@ -98,4 +98,4 @@ class Story:
         # A midnight, so that the sun and the page's clock agree.
         start = datetime.combine(date.today() - timedelta(len(SUNSHINE)), time())
         config = parse_config(values | tables, self._folder / "demo.toml")
-        return replace(config, source=source, trial_start_time=start.timestamp())
+        return replace(config, source=source, trial_start_time=start.timestamp() + _DAYS_PERIOD_S)

@@ -3,19 +3,18 @@
 import contextlib
 import json
 import os
-import shutil
 import socket
+import time
 import urllib.error
 import urllib.request
 
 import jsonschema
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
-from selenium import webdriver
 
 from bmsd.publish.web.server import MAX_CONNECTIONS
 from tests.daemon.rigs import charging_pack_config, serial_config
-from tests.support import ROOT, Daemon, SerialRig, free_port, require, wait_for
+from tests.support import ROOT, Daemon, SerialRig, free_port, wait_for
 
 DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
@@ -33,21 +32,6 @@ def monitor(tmp_path, port):
         with Daemon(tmp_path, config) as daemon:
             daemon.wait_for_log("the status page is at")
             yield daemon, rig
-
-
-@pytest.fixture(scope="module")
-def browser():
-    chromium, driver = shutil.which("chromium"), shutil.which("chromedriver")
-    require(chromium and driver, "Chromium or ChromeDriver is not installed")
-    options = webdriver.ChromeOptions()
-    options.binary_location = chromium
-    for flag in ("headless", "disable-gpu", "disable-background-networking", "no-proxy-server"):
-        options.add_argument(f"--{flag}")
-    options.add_argument("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1")
-    if os.geteuid() == 0:
-        options.add_argument("--no-sandbox")
-    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as browser:
-        yield browser
 
 
 def get(port, path, **options):
@@ -123,6 +107,29 @@ def test_a_taken_port_does_not_stop_the_daemon(tmp_path, port):
         assert metrics(port)["bmsd_charger_duty_ratio"] > 0
 
 
+def test_the_history_survives_a_restart(monitor, port, tmp_path):
+    daemon, rig = monitor
+    rig.line = "-2.0,3.7,25.0"
+
+    def answer(route):
+        return json.loads(get(port, f"/api/{route}")[1])
+
+    def energy_wh():
+        return sum(day["energy_out_wh"] for day in answer("days")["days"].values())
+
+    before_wh, origin = wait_for(energy_wh), answer("history")["origin"]
+    assert origin == pytest.approx(time.time(), abs=120)
+    rig.line = None
+    assert daemon.stop() == 0
+    with Daemon(tmp_path, daemon.config.read_text()) as again:
+        again.wait_for_log("the status page is at")
+        assert energy_wh() >= before_wh
+        year = answer("history?span=365d")
+        assert year["origin"] == origin
+        assert year["rows"][0][year["columns"].index("current_a")] == -2
+        assert [e["count"] for e in answer("events")["events"] if e["kind"] == "started"] == [2]
+
+
 def test_the_page_updates_live_and_says_plainly_when_it_is_stale(monitor, port, browser):
     daemon, rig = monitor
     browser.get(f"http://127.0.0.1:{port}/")
@@ -157,5 +164,3 @@ def test_the_page_shows_a_pack_on_a_phone_in_the_dark(tmp_path, port, browser):
         assert "NaN" not in browser.page_source
         loaded = run("return performance.getEntriesByType('resource').map(entry => entry.name)")
         assert {name.split("/")[2] for name in loaded} == {f"127.0.0.1:{port}"}
-        browser.get("about:blank")
-        browser.get_log("browser")

@@ -33,7 +33,7 @@ export function showInverter(inverter) {
   const { full_charge } = inverter;
   showList("inverter", {
     Phase: [words(inverter.phase), inverter.grid_charge && "asks for a grid charge"],
-    "Charge to": [figure(inverter.charge_voltage_v, 1, "V"), cause("charge_voltage")],
+    "Charge voltage": [figure(inverter.charge_voltage_v, 1, "V"), cause("charge_voltage")],
     "Charge limit": [figure(inverter.charge_current_a, 1, "A"), cause("charge_current")],
     "Discharge limit": [figure(inverter.discharge_current_a, 1, "A"), cause("discharge_current")],
     "SOC sent": percent(inverter.soc),

@@ -3,7 +3,7 @@
 import { showInverter, showPacks } from "./bank.js";
 import { byId, element, placed, showChildren, showList, showText } from "./dom.js";
 import { clip, current, duration, figure, known, moment, percent, power, voltage, withBand, words } from "./format.js";
-import { showSoc, socTexts } from "./soc.js";
+import { ROUGH_BAND, showSoc } from "./soc.js";
 
 // A figure is shown once its band (2σ) is this share of it, or of 1 C for the offset.
 const LEARNED = { capacity: 0.08, resistance: 0.3, offset: 0.002 };
@@ -85,13 +85,14 @@ function showCells(cells) {
   const items = cells.soc.map((soc, index) => {
     const mark = spread > 0 && { [volts.indexOf(lowest)]: "lowest", [volts.indexOf(highest)]: "highest" }[index];
     const bar = element("div", "track", volts.length && placed("sure", 0, clip((volts[index] - start) / range)));
-    const texts = [voltage(volts[index]), socTexts(soc, cells.soc_sigma[index])[0]];
+    const texts = [voltage(volts[index]), 2 * cells.soc_sigma[index] < ROUGH_BAND && percent(soc)];
     return element("li", mark, element("span", "", `Cell ${index + 1}`), bar, ...texts.map((text) => element("span", "", text)));
   });
   showChildren("cells", items);
   const scale = volts.length ? `Bars run from ${voltage(start)} to ${voltage(start + range)}.` : "";
-  const isTold = cells.imbalance > Math.min(...cells.soc_sigma);
-  showText("cell-note", `${scale}${isTold ? ` Cell ${cells.weakest} will be empty first.` : ""}`);
+  const median = [...cells.soc].sort((a, b) => a - b)[Math.floor(cells.soc.length / 2)];
+  const lags = median - cells.soc[cells.weakest - 1] > Math.max(cells.soc_sigma[cells.weakest - 1], 0.01);
+  showText("cell-note", `${scale}${lags ? ` Cell ${cells.weakest} will be empty first.` : ""}`);
 }
 
 export function showState(state, battery, now) {

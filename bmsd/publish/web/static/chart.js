@@ -6,7 +6,7 @@ const MARGIN = { left: 42, right: 8, top: 8, bottom: 20 };
 const DAY_S = 86400;
 const TIME_STEPS_S = [5, 10, 30, 60, 120, 300, 600, 1800, 3600, 7200, 10800, 21600, 43200]
   .concat([1, 2, 7, 14, 30, 60, 90, 180].map((days) => days * DAY_S));
-const LABEL_WIDTH = 76;
+const LABEL_WIDTH = 62;
 
 function add(svg, tag, attributes, text = "") {
   const node = document.createElementNS(svg.namespaceURI, tag);
@@ -75,12 +75,12 @@ function unbrokenRuns(rows, read) {
 export function drawLines(svg, rows, { from, to, lines, band = [], leastRange, cursor }) {
   const reads = [...Object.values(lines), ...band];
   const values = reads.flatMap((read) => rows.filter(Boolean).map(read)).filter(known);
-  if (!values.length) return svg.replaceChildren();
+  if (!values.length || !svg.clientWidth) return svg.replaceChildren();
   const { left, right, bottom, y, label } = frame(svg, values, leastRange);
   const x = (time) => left + ((time - from) / (to - from)) * (right - left);
   const upright = (name, time) => add(svg, "line", { class: name, x1: x(time), x2: x(time), y1: MARGIN.top, y2: bottom });
 
-  const fits = (step_s) => (to - from) / step_s <= (right - left) / LABEL_WIDTH;
+  const fits = (step_s) => (to - from) / step_s <= (right - left) / (LABEL_WIDTH * (step_s < 60 ? 1.3 : 1));
   for (const [time, text] of timeTicks(from, to, TIME_STEPS_S.find(fits) ?? TIME_STEPS_S.at(-1))) {
     upright("grid", time);
     label(x(time), text);
@@ -107,11 +107,12 @@ export function shareAt(svg, clientX) {
 
 // Each group has `label`, `in`, `out` and `isFull`.
 export function drawBars(svg, groups, chosen) {
-  const values = [0, ...groups.flatMap((group) => [group.in, group.out])];
-  const { left, right, bottom, y, label } = frame(svg, values, 0.01);
+  if (!svg.clientWidth) return;
+  const values = [0, 1, ...groups.flatMap((group) => [group.in, group.out])];
+  const { left, right, bottom, y, label } = frame(svg, values, 1);
   const pitch = (right - left) / groups.length;
   const width = Math.min(0.38 * pitch, 28);
-  const labelEvery = Math.ceil((0.65 * LABEL_WIDTH) / pitch);
+  const labelEvery = Math.ceil((0.8 * LABEL_WIDTH) / pitch);
   groups.forEach((group, index) => {
     const middle = left + (index + 0.5) * pitch;
     if (group === chosen) add(svg, "rect", { class: "chosen", x: middle - pitch / 2, y: 0, width: pitch, height: bottom });

@@ -39,6 +39,9 @@ export class Days {
 
   show(answer) {
     this.#answer = answer;
+    const today = answer.days[answer.today];
+    showText("today", today?.watched_s ? `Today: ${energy(today.energy_in_wh)} in, ${energy(today.energy_out_wh)} out` : "");
+    byId("energy-card").hidden = !Object.keys(answer.days).length;
     this.draw();
   }
 

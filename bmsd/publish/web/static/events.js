@@ -8,7 +8,7 @@ const TITLES = {
   started: "bmsd started",
   full_charge: "Full charge",
   filter_reset: "The estimator failed and started again",
-  charging: "Charger ran",
+  charging: "Charging",
   fault: "Fault:",
   warning: "Warning:",
   bms_alarm: "BMS alarm:",
@@ -24,7 +24,7 @@ function item({ time, kind, name, end_time, count, bms_soc }, now) {
     !known(end_time) && "ongoing",
     known(bms_soc) && `the BMS read ${percent(bms_soc)}`,
   ].filter(Boolean);
-  const text = element("span", "", title, remarks.length && element("small", "", ` ${remarks.join(", ")}`));
+  const text = element("span", "", `${title} `, remarks.length && element("small", "", remarks.join(", ")));
   return element("li", kind in TITLES ? kind : "", text, element("time", "", moment(time, now)));
 }
 

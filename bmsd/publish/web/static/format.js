@@ -15,7 +15,7 @@ export function significant(value, count, unit, mostDigits = 2) {
   if (!known(value)) return "";
   const digits = Math.min(decimals(value, count), mostDigits);
   const step = 10 ** -digits;
-  return figure(Math.round(value / step) * step, Math.max(digits, 0), unit);
+  return figure(Math.sign(value) * Math.round(Math.abs(value) / step) * step, Math.max(digits, 0), unit);
 }
 
 function withKilo(value, count, unit) {
@@ -38,9 +38,9 @@ export function withBand(value, sigma, unit) {
 }
 
 export function duration(seconds) {
-  if (seconds < 90) return `${Math.round(seconds)} s`;
-  if (seconds < 5400) return `${Math.round(seconds / 60)} min`;
-  return seconds < 172800 ? `${Math.round(seconds / 3600)} h` : `${Math.round(seconds / 86400)} days`;
+  const units = [[90, 1, "s"], [5400, 60, "min"], [172800, 3600, "h"], [Infinity, 86400, "days"]];
+  const [, unit_s, unit] = units.find(([below_s]) => seconds < below_s);
+  return `${Math.round(seconds / unit_s)}\u00a0${unit}`;
 }
 
 function dateFormat(options) {

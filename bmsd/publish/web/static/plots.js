@@ -49,6 +49,7 @@ export class Plots {
     const rows = table.map((values) => values && { ...named(values), time: origin + values[0] });
     const to = origin + now_s;
     const from = Math.min(rows[0]?.time ?? to, to - Math.max(10, 4 * step_s));
+    byId("plots-card").hidden = !rows.length && !now_s;
     this.#shown = { span, rows, from, to, step_s };
     this.draw();
   }

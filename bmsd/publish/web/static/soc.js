@@ -3,7 +3,7 @@
 import { element, placed, showChildren, showText } from "./dom.js";
 import { clip, duration, energy, known, percent, power, significant } from "./format.js";
 
-const ROUGH_BAND = 0.1;
+export const ROUGH_BAND = 0.1;
 const IDLE_C_RATE = 0.002;
 
 const edges = (soc, sigma) => [clip(soc - 2 * sigma), clip(soc + 2 * sigma)];
@@ -26,13 +26,14 @@ export function barParts(soc, sigma, bmsSoc) {
   return [track, placed("estimate", clip(soc)), ...(known(bmsSoc) ? [placed("bms-mark", bmsSoc)] : [])];
 }
 
-function flow({ power_w, current_a, soc, soc_sigma, health }, battery) {
+function flow({ power_w, current_a, soc, soc_sigma, health, charger, inverter }, battery) {
   if (Math.abs(current_a) < IDLE_C_RATE * battery.capacity_ah) return "At rest";
   const [verb, end, time_s, way] =
     current_a > 0
       ? ["Charging", "full", health.time_to_full_s, 1 - soc]
       : ["Discharging", "empty", health.time_to_empty_s, soc];
-  const isKnown = known(time_s) && 2 * soc_sigma < way / 2;
+  const stopsShort = current_a > 0 && (charger ?? inverter)?.soc_target < 1 && !inverter?.full_charge;
+  const isKnown = known(time_s) && !stopsShort && 2 * soc_sigma < way / 2;
   return `${verb} at ${power(Math.abs(power_w))}${isKnown ? `, ${end} in about ${duration(time_s)}` : ""}`;
 }
 
