@@ -37,7 +37,10 @@ def _write_log(path: Path, period_s: int, rows: int) -> Path:
     settings = PlantSettings(period_s=period_s, load=load, repeat_s=_CYCLE_S)
     plant = Plant(Battery(load_cell(CELL)), settings)
     samples = [plant.step() for _ in range(2 * _CYCLE_S // period_s)][_CYCLE_S // period_s :]
-    cycle = [b"%.3f,%.4f,%.1f\n" % sample[1:4] for sample in samples]
+    cycle = [
+        f"{sample.current_a:.3f},{sample.voltage_v:.4f},{sample.temperature_c:.1f}\n".encode()
+        for sample in samples
+    ]
     with path.open("wb") as file:
         file.write(b"time_s,current_a,voltage_v,temperature_c\n")
         file.writelines(b"%d,%s" % (row * period_s, cycle[row % len(cycle)]) for row in range(rows))
