@@ -211,8 +211,9 @@ def test_parquet_without_its_extra_says_how_to_add_it(read, monkeypatch):
         read(content)
 
 
-def test_a_charger_s_taper_is_no_sign_of_a_reversed_current(read):
-    bulk = [(30, 13.4 + 0.05 * row) for row in range(16)]
+@pytest.mark.parametrize("bulk_rows", [3, 16])
+def test_a_charger_s_taper_is_no_sign_of_a_reversed_current(read, bulk_rows):
+    bulk = [(30, 14.2 - 0.05 * row) for row in range(bulk_rows, 0, -1)]
     absorption = [(20 * 0.95**row, 14.2) for row in range(20)]
     rows = [f"{120 * row},{i},{v}\n" for row, (i, v) in enumerate(bulk + absorption)]
     assert read("Time,Current (A),Voltage (V)\n" + "".join(rows)).current_a.min() > 0
