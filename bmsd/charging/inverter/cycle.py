@@ -64,20 +64,19 @@ def _advance_phase(levels: Levels, cycle: Cycle, bank: BankReading, dt_s: float)
         if has_sunk or cycle.full_charge or bank.soc < cycle.full_soc - REBULK_SOC_DROP:
             return cycle._replace(phase=Phase.BULK)
         return cycle
+    # Many a BMS ends the charge itself, a little before bmsd would.
+    if cycle.phase == Phase.ABSORPTION and all(pack.charge.is_blocked for pack in bank.packs):
+        return _ended(levels, cycle, bank)
     reached_v = _absorption_v(levels, packs) - _VOLTAGE_TOLERANCE_V
     if highest_v < reached_v:
         # A cloud only pauses the absorption.
-        if has_sunk:
-            return cycle._replace(phase=Phase.BULK, absorbed_s=0.0, tail_s=0.0)
-        return cycle._replace(tail_s=0.0)
+        phase = Phase.BULK if highest_v < (levels.float_v + levels.rebulk_v) / 2 else cycle.phase
+        return cycle._replace(phase=phase, absorbed_s=cycle.absorbed_s * (not has_sunk), tail_s=0.0)
     # A strong current lifts the voltage long before the cells are full.
     if all(pack.highest_cell_v + pack.load_correction_v < reached_v for pack in packs):
         return cycle._replace(tail_s=0.0)
 
-    is_balanced = all(
-        pack.highest_cell_v - pack.lowest_cell_v <= settings.balanced_spread_v for pack in packs
-    )
-    is_tail = is_balanced and all(
+    is_tail = _is_balanced(levels, bank) and all(
         pack.current_a <= settings.tail_c_rate * pack.limits.capacity_ah
         and pack.highest_cell_v >= reached_v
         for pack in packs
@@ -85,13 +84,22 @@ def _advance_phase(levels: Levels, cycle: Cycle, bank: BankReading, dt_s: float)
     absorbed_s, tail_s = cycle.absorbed_s + dt_s, cycle.tail_s + dt_s if is_tail else 0.0
     if tail_s < _TAIL_S and absorbed_s < settings.max_absorption_s:
         return cycle._replace(phase=Phase.ABSORPTION, absorbed_s=absorbed_s, tail_s=tail_s)
+    return _ended(levels, cycle, bank)
+
+
+def _is_balanced(levels: Levels, bank: BankReading) -> bool:
+    spread_v = max(pack.highest_cell_v - pack.lowest_cell_v for pack in bank.charging)
+    return spread_v <= levels.settings.balanced_spread_v
+
+
+def _ended(levels: Levels, cycle: Cycle, bank: BankReading) -> Cycle:
     return cycle._replace(
         phase=Phase.FLOAT,
         absorbed_s=0.0,
         tail_s=0.0,
         since_full_s=0.0,
         full_soc=bank.soc,
-        ended_unbalanced=not is_balanced,
+        ended_unbalanced=not _is_balanced(levels, bank),
         ended_partly=not bank.is_whole
         or any(p.charge.is_blocked and p.highest_cell_v < levels.float_v for p in bank.packs),
         full_charge=None,
