@@ -150,17 +150,17 @@ class StateMessage(_Part):
     counters: dict[str, int]
     """Samples seen, rejected and garbled, and other events. One that is absent is 0."""
     charger: ChargerPart | None = None
-    """Absent without a charger."""
+    """Phase, setpoint, duty and what was commanded. Absent without a charger."""
     cells: CellsPart | None = None
-    """Absent without cell voltages."""
+    """Each cell's SOC and voltage. Absent without cell voltages."""
     bms: BmsPart | None = None
-    """Absent unless the source has a view of its own."""
+    """The BMS's own SOC, switches, alarms and limits, where the source has them."""
     usage: Usage | None = None
     """Cycles, full charges and the deepest discharge. Absent in `bmsd replay`."""
     inverter: InverterPart | None = None
-    """Absent without an inverter."""
+    """The limits sent, and their causes. Absent without an inverter."""
     packs: list[PackPart] | None = None
-    """Absent without `[[pack]]`."""
+    """Each pack of a bank, in brief. Absent without `[[pack]]`."""
 
     def to_json(self) -> str:
         """Strict JSON: a number that is not finite becomes null."""

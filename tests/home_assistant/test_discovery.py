@@ -6,8 +6,10 @@ from datetime import datetime
 
 import pytest
 
+from bmsd.charging.inverter.status import Cause
 from tests.support import Daemon, SerialRig, Subscriber, wait_for
 
+CAUSES = {cause.value for cause in Cause}
 CHARGER = 'charger = { driver = "serial", supply_v = 12.0, current_a = 1.45 }'
 
 
@@ -56,6 +58,36 @@ def test_it_shows_the_cells_and_the_time_of_a_full_charge(home_assistant, tmp_pa
         assert 4.1 < home_assistant.number("sensor.full_lowest_cell_voltage") < 4.2
         assert 5 < home_assistant.number("sensor.full_cell_voltage_spread") < 60
         assert home_assistant.state("sensor.full_cell_1_voltage") is None
+    assert home_assistant.new_complaints() == []
+
+
+def test_a_bank_shows_the_inverters_limits_and_its_packs_their_cells(home_assistant, tmp_path):
+    pack = """
+        [[pack]]
+        name = "{}"
+        battery = {{ cell = "lfp", capacity_ah = 100, series = 4 }}
+        source = {{ driver = "simulator", sensors.cells = true }}
+    """
+    bank = f"""
+        name = "house"
+        mqtt = {{ port = {home_assistant.broker.port}, interval_s = 0.2, commands = true }}
+        [inverter]
+        protocol = "pylontech"
+        interface = "virtual"
+        channel = "test"
+        max_charge_a = 40
+        max_discharge_a = 50
+    """
+    with Daemon(tmp_path, bank + pack.format("upper") + pack.format("lower")):
+        wait_for(lambda: home_assistant.number("sensor.house_charge_voltage_limit"), 60)
+        assert 12 < home_assistant.number("sensor.house_charge_voltage_limit") < 14.4
+        wait_for(lambda: home_assistant.state("sensor.house_charge_current_limit_cause") in CAUSES)
+        wait_for(lambda: home_assistant.number("sensor.lower_lowest_cell_voltage"))
+        assert home_assistant.state("sensor.house_lowest_cell_voltage") is None
+        home_assistant.call("number.set_value", "number.house_charge_target", value=70)
+        wait_for(lambda: home_assistant.number("number.house_charge_target") == 70)
+        home_assistant.call("switch.turn_on", "switch.house_full_charge")
+        wait_for(lambda: home_assistant.state("switch.house_full_charge") == "on")
     assert home_assistant.new_complaints() == []
 
 

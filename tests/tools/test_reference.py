@@ -28,6 +28,11 @@ def test_the_generated_docs_and_schemas_are_those_of_the_code(tmp_path):
 def test_every_key_and_field_has_a_meaning():
     lines = "\n".join(reference_tables().values()).splitlines()
     assert [line for line in lines if re.search(r"(\|  \||: ( \(.*\))?)$", line)] == []
+    state = json.loads((DOCS / "schemas" / "state.schema.json").read_text())
+    inner = [
+        item for part in state["$defs"].values() for item in part.get("properties", {}).items()
+    ]
+    assert [key for key, field in inner if not field.get("description")] == []
 
 
 def test_every_key_of_the_schema_is_on_the_page():
