@@ -6,10 +6,10 @@ wrong clock loses nothing: its misdated rows are only passed over.
 
 import math
 from collections.abc import Mapping
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, field_serializer
 
 from bmsd.estimate import Estimate
 from bmsd.sample import Sample
@@ -51,6 +51,11 @@ class SavedSpan(BaseModel):
     rows: list[_Row] = Field(max_length=POINTS + 1)
     last_weight_s: float = Field(gt=0)
     """How much of its step the last row has seen."""
+
+    @field_serializer("rows")
+    def _as_lists(self, rows: object) -> Any:
+        """`Series.save` hands its arrays over as they are: this work is the writing thread's."""
+        return _rounded(np.asarray(rows, dtype=float).reshape(-1, len(_SCALES))).tolist()
 
 
 class _Step:
@@ -154,7 +159,7 @@ class Series:
     def save(self) -> dict[str, SavedSpan]:
         return {
             name: SavedSpan.model_construct(
-                rows=_rounded(span.rows()).tolist(), last_weight_s=span.last_weight_s
+                rows=cast(Any, span.rows()), last_weight_s=span.last_weight_s
             )
             for name, span in self._spans.items()
         }
