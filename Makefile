@@ -45,7 +45,7 @@ clean:
 
 .venv-3.13/.ready: pyproject.toml | $(PYTHON313)
 	$(PYTHON313) -m venv .venv-3.13
-	.venv-3.13/bin/pip install --quiet --no-compile --editable '.[bluetooth]' hypothesis pytest pytest-timeout pytest-xdist
+	.venv-3.13/bin/pip install --quiet --no-compile --editable '.[bluetooth]' hypothesis pytest pytest-timeout pytest-xdist selenium
 	touch $@
 
 .venv-home-assistant/.ready: tests/home_assistant/requirements.txt | $(PYTHON313)
