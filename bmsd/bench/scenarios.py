@@ -151,7 +151,9 @@ def run_trial(estimation: Estimation, cell: Cell, recording: Recording, trial: T
     met = as_met(recording, trial)
     # Only the stated capacity is wrong: the cell file's resistances stay as they are.
     told = cell.model_copy(update={"capacity_ah": cell.capacity_ah * trial.capacity_factor})
-    estimator = PackEstimator(Battery(told), replace(estimation, soc0=trial.guess))
+    # A counter would keep a wrong guess for good. It starts as well as it can: from the voltage.
+    guess = None if estimation.filter == "coulomb" else trial.guess
+    estimator = PackEstimator(Battery(told), replace(estimation, soc0=guess))
     soc, sigma = follow(estimator, met.block())
     scored = slice(met.first_scored, None)
     return Track(met.time_s[scored], soc[scored], sigma[scored], met.soc[scored])

@@ -20,11 +20,11 @@ from bmsd.lab.sweep import read_sweep
 
 PANASONIC = "panasonic-18650pf"
 GROUPS = (
-    (PANASONIC, "25 °C", [f"{PANASONIC}/25degC/test/*degC_*"], 8),
-    (PANASONIC, "10 to −20 °C", [f"{PANASONIC}/*0degC/test/*"], 40),
-    ("a123-18650", "0 to 50 °C", ["calce-a123/test/*"], 12),
+    (PANASONIC, "25 °C", [f"{PANASONIC}/25degC/test/*degC_*"]),
+    (PANASONIC, "10 to −20 °C", [f"{PANASONIC}/*0degC/test/*"]),
+    ("a123-18650", "0 to 50 °C", ["calce-a123/test/*"]),
 )
-"""The cell, the chamber, the test drive cycles, and the target in mV."""
+"""The cell, the chamber, and the test drive cycles."""
 PAPERS_CIRCUIT = Circuit(2.47e-7, 0.0207, 0.0034, 0.1676, 0.0042, 1.957, 0.1894, 1084.0)
 PAPERS_LOWEST_HZ = 0.1
 HALF_CHARGED_SWEEP = f"{PANASONIC}/25degC/eis/*EIS00007.csv"
@@ -48,15 +48,15 @@ def open_loop_error_v(model: EscModel, recording: Recording) -> float:
 
 def voltage_table(options: Options) -> Table:
     rows = []
-    for name, chamber, patterns, target_mv in GROUPS:
+    for name, chamber, patterns in GROUPS:
         model = EscModel(load_cell(name))
         errors_mv = [
             1000 * open_loop_error_v(model, load_recording(path, model.cell.capacity_ah))
             for path in find_logs(options.data_dir, patterns)[: 1 if options.quick else None]
         ]
         figures = (f"{each:.1f}" for each in (np.mean(errors_mv), max(errors_mv)))
-        rows.append([f"`{name}`", chamber, str(len(errors_mv)), *figures, str(target_mv)])
-    columns = ["Cell", "Chamber", "Runs", "Mean (mV)", "Worst run (mV)", "Target for the mean"]
+        rows.append([f"`{name}`", chamber, str(len(errors_mv)), *figures])
+    columns = ["Cell", "Chamber", "Runs", "Mean (mV)", "Worst run (mV)"]
     return Table("model-voltage", "Open-loop RMS voltage error above 20% SOC", columns, rows)
 
 

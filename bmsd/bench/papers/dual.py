@@ -1,7 +1,7 @@
-"""Wadi, Abdel-Hafez and Hussein (2022): DST, UDDS, and the sensitivity to temperature.
+"""Wadi, Abdel-Hafez and Hussein (2022): pulses, DST, UDDS, and the sensitivity to temperature.
 
-Their recordings are not public. Public ones of the same cycles stand in, each from 80% as their
-UDDS run is.
+Their recordings are not public. Public ones of the same drive cycles stand in, each from 80% as
+their UDDS run is. `pulses.py` has the stand-ins for their pulse tests.
 """
 
 from collections.abc import Sequence
@@ -15,6 +15,7 @@ from scipy.optimize import nnls
 
 from bmsd.bench.batched import kalman_settings, run_guesses
 from bmsd.bench.definitions import find_logs
+from bmsd.bench.papers.pulses import CONSTANT, VARIABLE, recorded_pulses, simulated_pulses
 from bmsd.bench.parallel import map_jobs
 from bmsd.bench.scenarios import Recording, load_recording, score
 from bmsd.bench.suite import Options, Table
@@ -31,15 +32,20 @@ DST = "calce-inr18650-20r/test/*SP20-2_DST*"
 COLD_DST = "calce-inr18650-20r/test/*0C_DST*"
 PANASONIC_FITTED = "panasonic-18650pf/25degC/fit/*Cycle*"
 UDDS = "panasonic-18650pf/25degC/test/*UDDS*"
-PAPERS_MODEL, OUR_MODEL = "OCV + R", "full"
+MODELS = PAPERS_MODEL, OUR_MODEL = "OCV + R", "full"
 UNDERSTATED_NOISE = 0.01
 OCV_POINTS = 21
+FILTERS = ("jekf", "dekf", "dckf", "edekf", "edckf")
+CONSTANT_TEST, VARIABLE_TEST = "Constant pulses, simulated", "Variable pulses, simulated"
+COLD_TEST = "DST, 0 °C"
 REPORTED = {
-    "jekf": {},
-    "dekf": {"DST": "15.90", "UDDS": "18.61"},
-    "dckf": {"DST": "7.55", "UDDS": "5.32"},
-    "edekf": {"DST": "0.99", "UDDS": "0.15"},
-    "edckf": {"DST": "0.04", "UDDS": "0.05"},
+    test: dict(zip(FILTERS[1:], errors, strict=True))
+    for test, errors in {
+        CONSTANT_TEST: (6.81, 3.67, 1.00, 0.97),
+        VARIABLE_TEST: (9.81, 7.70, 1.32, 0.65),
+        "DST": (15.90, 7.55, 0.99, 0.04),
+        "UDDS": (18.61, 5.32, 0.15, 0.05),
+    }.items()
 }
 
 
@@ -101,40 +107,49 @@ def _runs(options: Options) -> dict[str, Run]:
     )
     panasonic, first = _models(cell, fitted), int(np.argmax(udds.soc <= START_SOC))
     if options.quick:
-        return {"UDDS": Run(panasonic, udds.part(slice(first, first + 2000)))}
+        return {
+            VARIABLE_TEST: Run(panasonic, simulated_pulses(cell, VARIABLE).part(slice(1000))),
+            "UDDS": Run(panasonic, udds.part(slice(first, first + 2000))),
+        }
+    pulses = {
+        CONSTANT_TEST: Run(panasonic, simulated_pulses(cell, CONSTANT)),
+        VARIABLE_TEST: Run(panasonic, simulated_pulses(cell, VARIABLE)),
+        "Variable pulses, recorded": Run(panasonic, recorded_pulses(data_dir, cell)),
+    }
     cell = fit_dataset("inr18650-20r", data_dir).cell
     samsung = _models(cell, [_samsung_cycle(data_dir, SAMSUNG_FITTED)])
     dst = _samsung_cycle(data_dir, DST)
-    return {
+    return pulses | {
         "DST": Run(samsung, dst),
         "UDDS": Run(panasonic, udds.part(slice(first, None))),
-        "understated": Run(samsung, dst, understates_noise=True),
-        "cold": Run(samsung, _samsung_cycle(data_dir, COLD_DST)),
+        "DST, noise understated": Run(samsung, dst, understates_noise=True),
+        COLD_TEST: Run(samsung, _samsung_cycle(data_dir, COLD_DST)),
     }
 
 
 def run(options: Options) -> list[Table]:
-    names = [name for name in REPORTED if name in (options.filters or REPORTED)]
+    names = [name for name in FILTERS if name in (options.filters or FILTERS)]
     if not names:
         return []
-    runs, models = _runs(options), (PAPERS_MODEL, OUR_MODEL)
-    keys = list(product(names, models, runs))
-    jobs = [Job(name, model, runs[each]) for name, model, each in keys]
+    runs = _runs(options)
+    keys = list(product(runs, MODELS, names))
+    jobs = [Job(name, model, runs[test]) for test, model, name in keys]
     errors = dict(zip(keys, map_jobs(_error, jobs, "Dual filters"), strict=True))
-    cycles = [cycle for cycle in ("DST", "UDDS") if cycle in runs]
     rows = []
-    for name in names:
-        label = f"`{name}`"
-        if REPORTED[name]:
-            blanks = [] if options.quick else [""] * 3
-            rows.append([label, "reported", *(REPORTED[name][cycle] for cycle in cycles), *blanks])
-            label = ""
-        for model in models:
-            row = [label, model, *(f"{errors[name, model, each]:.2f}" for each in runs)]
-            if not options.quick:
-                row.append(f"{errors[name, model, 'cold'] / errors[name, model, 'DST'] - 1:+.0%}")
-            rows.append(row)
-            label = ""
-    further = [] if options.quick else ["DST, noise understated", "DST at 0 °C", "Sensitivity"]
-    columns = ["Filter", "Model", *cycles, *further]
-    return [Table("papers-dual", "Dual filters: mean SOC error in points", columns, rows)]
+    for test in runs:
+        row = [test]
+        for name in names:
+            reported = REPORTED.get(test, {}).get(name)
+            beside = f" ({reported:.2f})" if reported else ""
+            row.append(f"{errors[test, PAPERS_MODEL, name]:.2f}{beside}")
+        full = [errors[test, OUR_MODEL, name] for name in names]
+        rows.append([*row, f"{min(full):.2f}–{max(full):.2f}"])
+    if COLD_TEST in runs:
+        rises = (
+            errors[COLD_TEST, PAPERS_MODEL, name] / errors["DST", PAPERS_MODEL, name] - 1
+            for name in names
+        )
+        rows.append(["Sensitivity", *(f"{rise:+.0%}" for rise in rises), ""])
+    columns = ["Test", *(f"`{name}`" for name in names), "Full model"]
+    title = "Dual filters on OCV + R: mean SOC error in points (the paper's)"
+    return [Table("papers-dual", title, columns, rows)]

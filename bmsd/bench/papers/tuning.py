@@ -9,13 +9,12 @@ import numpy as np
 
 from bmsd.bench.definitions import Trial, find_logs, load_scenarios
 from bmsd.bench.papers.ensemble import CELL, REFERENCE_AH, find_fuds
+from bmsd.bench.papers.plant import HELD_S, PAPERS_DISCHARGE_C, Plant
 from bmsd.bench.parallel import map_jobs
 from bmsd.bench.scenarios import Recording, load_recording, run_trial, score
 from bmsd.bench.suite import Options, Table
 from bmsd.cell.battery import Battery
 from bmsd.cell.file import load_cell
-from bmsd.cell.interface import Drive
-from bmsd.cell.model import EscModel
 from bmsd.cell.parameters import Cell
 from bmsd.lab.referenced import read_referenced
 from bmsd.lab.tune.search import OBJECTIVES, search, trials, tunable_settings
@@ -25,9 +24,6 @@ TUNED_ON = "calce-a123/fit/*US06-20-*"
 TEMPERATURES_C = (0, 20, 40)
 PAPERS_STARTS = (Trial(guess=0.5), Trial(guess=1.0))
 PAPERS_FIRST_SOC, PAPERS_LOWEST_SOC = 0.9, 0.3
-PAPERS_DISCHARGE_C = (0.3, 3.0)
-HELD_S = 30
-SIMULATED_NOISE_V = 0.001
 PARTICLES, ITERATIONS, QUICK_ITERATIONS = 50, 60, 3
 
 
@@ -104,20 +100,13 @@ def measure(job: Job) -> Outcome:
 
 def _simulate(cell: Cell, temperature_c: float) -> Recording:
     """The paper's run, on the filter's own model: a random discharge, and a charge back at 1 C."""
-    model, random = EscModel(cell), np.random.default_rng(0)
+    plant, random = Plant(cell, PAPERS_FIRST_SOC, temperature_c), np.random.default_rng(0)
     span_cs = 3600 * (PAPERS_FIRST_SOC - PAPERS_LOWEST_SOC)
     drawn_c = random.uniform(*PAPERS_DISCHARGE_C, 3600).repeat(HELD_S)
-    c_rates = [0, *-drawn_c[np.cumsum(drawn_c) <= span_cs], *np.ones(round(span_cs))]
-    current_a = cell.capacity_ah * np.array(c_rates)
-    state = model.rest_state(np.array(PAPERS_FIRST_SOC))
-    voltage_v, soc = random.normal(0, SIMULATED_NOISE_V, len(current_a)), np.empty(len(current_a))
-    for row, each_a in enumerate(current_a.tolist()):
-        drive = Drive(1.0, each_a, temperature_c)
-        state = model.propagate(state, drive)
-        voltage_v[row] += model.measure(state, drive)
-        soc[row] = state[0]
-    time_s, warmth_c = np.arange(float(len(soc))), np.full(len(soc), float(temperature_c))
-    return Recording("simulated", cell.capacity_ah, time_s, current_a, voltage_v, warmth_c, soc)
+    for c_rate in drawn_c[np.cumsum(drawn_c) <= span_cs].tolist():
+        plant.hold(-c_rate, 1.0)
+    plant.hold(1.0, span_cs)
+    return plant.recording(random)
 
 
 def _tune(job: Job, objective: str, particles: int) -> tuple[dict[str, float], float]:

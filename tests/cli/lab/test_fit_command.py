@@ -74,8 +74,9 @@ def test_the_built_in_a123_cell_is_what_its_command_makes(data_dir, tmp_path):
 
 
 def test_the_built_in_cells_meet_their_voltage_targets(data_dir):
-    for *_, mean_mv, _, target_mv in voltage_table(Options(data_dir)).rows:
-        assert float(mean_mv) <= float(target_mv)
+    rows = voltage_table(Options(data_dir)).rows
+    for (*_, mean_mv, _), target_mv in zip(rows, (8, 40, 12), strict=True):
+        assert float(mean_mv) <= target_mv
 
 
 def test_a_charge_a_rest_and_a_drive_in_one_real_workbook_are_fitted(data_dir):
