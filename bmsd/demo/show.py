@@ -90,6 +90,7 @@ def _introduce(story: Story) -> None:
         f" {abs(SENSOR_OFFSET_A):g} A off, so its SOC drifts.",
         "bmsd reads that same sensor, and is not told how full the bank is.",
         f"On the last evening it drives a charger, up to {TARGET_SOC:.0%}.",
+        "The simulated cells follow bmsd's own model; real ones are harder.",
         "",
         f"Status page:  http://{HOST}:{story.ports.web}/",
         f"Subscribe:    mosquitto_sub -h {HOST} -p {story.ports.mqtt} -t 'bmsd/#' -v",
