@@ -61,7 +61,7 @@ class Plant:
         return Recording(
             name="simulated",
             capacity_ah=self._new.capacity_ah,
-            time_s=self._step_s * np.arange(len(soc)),
+            time_s=np.arange(len(soc), dtype=np.float64) * self._step_s,
             current_a=current_a,
             voltage_v=voltage_v + noise.normal(0, NOISE_V, len(soc)),
             temperature_c=np.full(len(soc), float(self._temperature_c)),
