@@ -22,8 +22,6 @@ class Scores(NamedTuple):
     sent_full_socs: list[float]
     """The true SOC whenever 100% began to be sent."""
     frost_charge_ah: float
-    largest_soc_step: float
-    """When a pack went or came."""
     hours_above_90_percent_a_day: float
     most_turns_in_an_hour: int
     """Of the charge current limit."""
@@ -39,7 +37,6 @@ def score(trace: list[Moment]) -> Scores:
     def mean(values: list[float] | list[bool]) -> float:
         return float(np.average(values, weights=dt_s))
 
-    soc_steps = [abs(b.soc - a.soc) for a, b in steps if a.packs_online != b.packs_online]
     return Scores(
         highest_cell_v=max(m.highest_cell_v for m in trace),
         lowest_cell_v=min(m.lowest_cell_v for m in trace),
@@ -47,7 +44,6 @@ def score(trace: list[Moment]) -> Scores:
         full_socs=[b.true_soc for a, b in steps if a.told.full_charge and b.has_just_ended],
         sent_full_socs=[b.true_soc for a, b in steps if a.told.soc < 1 == b.told.soc],
         frost_charge_ah=sum(max(m.current_a, 0) * m.dt_s for m in trace if m.coldest_c < 0) / 3600,
-        largest_soc_step=max(soc_steps, default=0.0),
         hours_above_90_percent_a_day=DAY_S / 3600 * mean([m.true_soc > 0.9 for m in trace]),
         most_turns_in_an_hour=_most_turns_in_an_hour(trace),
         mean_error=mean([abs(m.soc - m.true_soc) for m in trace]),

@@ -23,7 +23,6 @@ _ROWS: dict[str, Callable[[Scores], str]] = {
     "Hours a day above 90%": lambda s: f"{s.hours_above_90_percent_a_day:.1f}",
     "Charge in frost, Ah": lambda s: f"{s.frost_charge_ah:.1f}",
     "Charge limit's turns, worst hour": lambda s: str(s.most_turns_in_an_hour),
-    "SOC step as packs change, points": lambda s: f"{100 * s.largest_soc_step:.1f}",
     "Mean SOC error (counter's), points": lambda s: (
         f"{100 * s.mean_error:.1f} ({100 * s.counter_mean_error:.1f})"
     ),
