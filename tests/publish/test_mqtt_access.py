@@ -78,6 +78,7 @@ def test_a_retained_command_is_ignored(tmp_path, broker):
         with Daemon(tmp_path, config):
             wait_for(lambda: heard.texts("bmsd/shed/state"))
             heard.publish("bmsd/shed/command/current_limit", "1")
+            wait_for(lambda: heard.texts("bmsd/shed/reply"))
             wait_for(
                 lambda: heard.documents("bmsd/shed/state")[-1]["charger"]["current_limit_a"] == 1
             )
