@@ -13,7 +13,7 @@ _FULL_BELOW_MAX_V = 0.05
 _RISE_V_PER_C_RATE = 0.3
 _DOUBLING_K = 15.0
 _HOLD_S = 60.0
-_SURELY_FULL_SOC = 0.98
+_NEARLY_FULL_SOC, _SURELY_FULL_SOC = 0.95, 0.96
 _USED_SOC = 0.05
 
 
@@ -38,11 +38,13 @@ class FullChargeDetector:
         self._missing_ah = max(self._missing_ah - sample.current_a * dt_s / 3600, 0.0)
         self.drawn_ah = max(self.drawn_ah, self._missing_ah)
         if self._looks_full(sample, estimate):
-            # Timed from the first such sample, so that one wild reading is never enough.
+            # Timed from the first such sample, so that one wild reading is not enough.
             self._held_s = 0.0 if self._held_s is None else self._held_s + dt_s
         else:
             self._held_s = None
-        self.is_full = self._held_s is not None and self._held_s >= _HOLD_S
+        # Some chargers stop as soon as they touch their voltage; the estimate then vouches for it.
+        hold_s = 0.0 if estimate.soc >= _NEARLY_FULL_SOC else _HOLD_S
+        self.is_full = self._held_s is not None and self._held_s >= hold_s
         if not self.is_full:
             return False
         is_new = self.drawn_ah >= _USED_SOC * self._capacity_ah

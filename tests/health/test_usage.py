@@ -45,6 +45,9 @@ def test_a_voltage_that_a_strong_charge_the_cold_or_a_glitch_makes_is_not():
 def test_a_charge_that_stops_at_the_voltage_limit_counts_if_the_estimate_agrees():
     assert full_charges((3, 50.0, 3.5), believed=estimate(0.995, 0.005)) == 1
     assert full_charges((3, 50.0, 3.36), believed=estimate(0.995, 0.005)) == 0
+    touch = (5, 15.0, 3.42), (1, 15.0, 3.5), (5, 0.0, 3.38)
+    assert full_charges(*touch, believed=estimate(0.97, 0.015)) == 1
+    assert full_charges(*touch, believed=estimate(0.8, 0.015)) == 0
 
 
 def test_the_first_cell_to_fill_ends_the_charge():
