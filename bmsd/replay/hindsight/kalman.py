@@ -28,9 +28,6 @@ class Problem(NamedTuple):
 class Solution(NamedTuple):
     soc: Array
     soc_variance: Array
-    innovation: Array
-    """Of the forward pass."""
-    innovation_variance: Array
     score: Array
     """r: the slope of the log-likelihood in a jump of the SOC within the step."""
     information: Array
@@ -76,4 +73,4 @@ def solve(problem: Problem) -> Solution:
         transition[0, 1:] = problem.regressors[step]
         r, n = r @ transition, transition.T @ n @ transition
     variance, information = np.maximum(variance, 0.0), np.maximum(information, 0.0)
-    return Solution(soc, variance, innovation, spread, score, information, mean, covariance)
+    return Solution(soc, variance, score, information, mean, covariance)

@@ -28,7 +28,7 @@ _COUNT_A_DAY, _COUNT_A_CAPACITY, _COUNT_AN_HOUR_AT_ZERO = 0.001, 0.002, 0.0014
 
 _FULL_SOC, _FULL_SIGMA = 0.995, 0.002
 _SAME_CHARGE_S, _SHORT_OF_PEAK_SOC = 4 * 3600.0, 0.004
-_MISCOUNT_SIGMAS = 3.0
+_MISCOUNT_SIGMAS, _MISCOUNT_ROUNDS, _NEARLY_WORST = 3.0, 4, 0.7
 
 _LIVE_MEMORY_H, _LIVE_MEMORY_SOC = 48.0, 2.0
 """Live estimates share their errors: all those within this time or charge count as one."""
@@ -95,7 +95,9 @@ def smooth(knots: Entries, pipeline: Pipeline) -> Hindsight:
     if gaps.used_variance.any():
         process_variance[:, SOC] += gaps.variance_given(solution)
         solution = solve(problem)
-    if (miscounted := _miscounted_variance(solution, is_anchor, hours / 24 + travel)).any():
+    for _ in range(_MISCOUNT_ROUNDS):
+        if not (miscounted := _miscounted_variance(solution, is_anchor, hours / 24 + travel)).any():
+            break
         process_variance[:, SOC] += miscounted
         solution = solve(problem)
 
@@ -152,10 +154,16 @@ def _live_readings(knots: Entries, hours: Array, travel: Array) -> tuple[Array, 
 
 
 def _miscounted_variance(solution: Solution, is_anchor: NDArray[np.bool_], size: Array) -> Array:
-    """A span that will not close lost charge somewhere, as when a reading froze."""
-    missed = solution.innovation**2 - _MISCOUNT_SIGMAS**2 * solution.innovation_variance
+    """A span that will not close lost charge somewhere, as when a reading froze.
+
+    Only the worst are widened at a time, because they drag the others out of line with them.
+    """
+    information = solution.information[is_anchor] + 1e-12
+    missed = solution.score[is_anchor] / information
+    sigmas = np.abs(missed) * np.sqrt(information)
+    is_worst = sigmas > max(_MISCOUNT_SIGMAS, _NEARLY_WORST * sigmas.max(initial=0.0))
     span = is_anchor.cumsum() - is_anchor
-    span_variance = np.append(np.maximum(missed[is_anchor], 0.0), 0.0)
+    span_variance = np.append(is_worst * missed**2, 0.0)
     return np.asarray(span_variance[span] * size / (np.bincount(span, size)[span] + 1e-12))
 
 

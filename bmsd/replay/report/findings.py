@@ -155,7 +155,7 @@ def examine(survey: Survey, notes: list[str]) -> tuple[Findings, Track]:
 def _full_charges(hindsight: Hindsight) -> Entries:
     """The last moment at which each had the battery full."""
     ends = hindsight.knots[hindsight.is_anchor]
-    return ends[np.diff(ends["full_charges"], append=-1) != 0]
+    return ends[np.flatnonzero(np.diff(ends["full_charges"], append=-1))]
 
 
 def _between(fulls: Entries, total: str) -> float:

@@ -67,7 +67,8 @@ def bms(found: Findings) -> Topic:
 
 
 def current_sensor(found: Findings, battery: Battery) -> Topic:
-    verdict, details, advice = Verdict.UNKNOWN, [], [_TWO_FULL_CHARGES]
+    details: list[str] = []
+    verdict, advice = Verdict.UNKNOWN, [_TWO_FULL_CHARGES]
     headline = "Checking it takes two full charges, with a fifth of the battery used between."
     if found.sensor:
         verdict, headline, details, advice = _count(found.sensor, battery)[1:]

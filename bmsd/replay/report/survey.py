@@ -93,7 +93,8 @@ class Survey:
 
     def _thinned(self, rows: Entries) -> Entries:
         """The first row of each interval of watched time."""
-        return rows[np.diff(3600 * rows["watched_h"] // self._spacing_s, prepend=-1.0) > 0]
+        intervals = 3600 * rows["watched_h"] // self._spacing_s
+        return rows[np.flatnonzero(np.diff(intervals, prepend=-1.0))]
 
 
 def survey_log(
