@@ -17,6 +17,7 @@ COMMANDS = {
     "demo": "bmsd.cli.demo",
     "init": "bmsd.cli.service.init",
     "check": "bmsd.cli.service.check",
+    "learn": "bmsd.cli.service.learn",
     "run": "bmsd.cli.service.run",
     "status": "bmsd.cli.service.status",
     "install": "bmsd.cli.service.install",

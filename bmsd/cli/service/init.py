@@ -71,6 +71,9 @@ def command(
     seconds: Annotated[
         float | None, Option(metavar="S", min=0.1, max=86_400, help="How long to probe.")
     ] = None,
+    history: Annotated[
+        bool | None, Option(help="For home-assistant: learn the battery from its last ten days.")
+    ] = None,
     force: Annotated[bool, Option("--force", help="Replace the file if it exists.")] = False,
 ) -> None:
     """Write a first configuration. With --chemistry and --source, it asks no questions.
@@ -80,6 +83,7 @@ def command(
     flags = dict(locals())
 
     from bmsd.cli.outputs import check_outputs
+    from bmsd.cli.service.learn import learn_from_home_assistant
     from bmsd.cli.service.questions.first_config import first_config
     from bmsd.cli.service.questions.interview import Interview
     from bmsd.cli.service.questions.saving import save
@@ -106,7 +110,14 @@ def command(
     else:
         wants_probe = interview.agrees("probe", "Try it on the battery now")
         is_sound = wants_probe and try_out(config, keys, out, seconds)
-    print(_next_steps(config, out, is_sound))
+    next_steps = _next_steps(config, out, is_sound)
+    question = "Learn the battery from Home Assistant's last ten days"
+    if config.source_name == "home-assistant" and interview.agrees("history", question):
+        try:
+            learn_from_home_assistant(config, out)
+        except UserError as error:
+            print(f"Nothing was learned: {error}. `bmsd learn` tries again.")
+    print(next_steps)
     if probe and not is_sound:
         raise typer.Exit(1)
 
