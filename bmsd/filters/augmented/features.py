@@ -1,7 +1,9 @@
 """Turns samples into rows of what the model is linear in. No estimate enters, so a whole block of
-samples is one set of array operations, and a live sample is a block of one."""
+samples is one set of array operations."""
 
+import math
 from dataclasses import dataclass
+from operator import add, sub
 
 import numpy as np
 
@@ -50,6 +52,7 @@ class Features:
         self._rates_per_s = -1 / np.maximum(self.time_constants_s, 1e-12)
         # So far above any current, a knee leaves the branch linear.
         self._knees_a = np.array([branch.knee_a or 1e6 * cell.capacity_ah for branch in branches])
+        self._rates, self._knees = self._rates_per_s.tolist(), self._knees_a.tolist()
         self.soc_per_as = 1 / (3600 * cell.capacity_ah)
         self._widest_dead_band_a = WIDEST_DEAD_BAND_C * cell.capacity_ah
 
@@ -93,6 +96,29 @@ class Features:
         table[:, TOTALS] = table[:, TOTALS].cumsum(axis=0)
         history.row, history.dead_band_a = rows[-1].copy(), dead_band_a.item(-1)
         return rows
+
+    def row(
+        self, history: History, dt_s: float, current_a: float, heat_c: float, cells_v: list[float]
+    ) -> Array:
+        """`rows` for one sample, in a fifth of the time. A test holds the two equal."""
+        columns, before = self.columns, history.row.tolist()
+        currents_a = [
+            current_a + (branch_a - current_a) * math.exp(max(dt_s, 1e-9) * rate)
+            for branch_a, rate in zip(before[columns.currents_a], self._rates, strict=True)
+        ]
+        inputs_a = [k * math.asinh(a / k) for a, k in zip(currents_a, self._knees, strict=True)]
+        step_a = current_a - before[CURRENT_A]
+        step_v = sum(map(sub, cells_v, before[columns.cells_v])) / len(cells_v)
+        size_a, soc_per_a = abs(current_a), dt_s * self.soc_per_as
+        history.dead_band_a = min(history.dead_band_a, size_a or math.inf)
+        unseen_soc = UNSEEN_SHARE_OF_STEP * step_a * max(dt_s - STEADY_S, 0.0) * self.soc_per_as
+        at_zero = (soc_per_a, 0.0) if size_a else (0.0, soc_per_a * history.dead_band_a)
+        added = dt_s, current_a * soc_per_a, size_a * soc_per_a, *at_zero, unseen_soc**2
+        own = heat_c, current_a, current_a**2, step_a**2, step_v**2, step_a * step_v
+        products = [step * step_a for step in map(sub, inputs_a, before[columns.inputs_a])]
+        totals = map(add, before, added)
+        history.row = np.array([*totals, *own, *currents_a, *inputs_a, *products, *cells_v])
+        return history.row
 
     def kept(self, duration_s: float) -> Array:
         """The share of each branch's current that outlasts this time."""

@@ -15,24 +15,22 @@ PATIENCE_SAMPLES = 3
 
 @dataclass
 class Gate:
-    current_a: float
-    voltage_v: Array
-    """(cells,): with `current_a`, the last reading that was passed on."""
     wild_in_a_row: int = 0
     outliers: int = 0
 
-    def admit(
-        self, soc_per_a: Array, current_a: Array, voltage_v: Array, ohm: float
-    ) -> tuple[Array, Array]:
-        """The readings, with the last good value in place of each wild one."""
-        currents_a = np.concatenate(((self.current_a,), current_a))
-        voltages_v = np.concatenate((self.voltage_v[None], voltage_v))
+    def is_plain(self, expected_v: float, step_v: float) -> bool:
+        """A quick test of one step, which `admit` would certainly pass."""
+        is_small = LEAST_RESPONSE * abs(expected_v) <= UNCONFIRMED_V and step_v <= UNEXPLAINED_V
+        return is_small and not self.wild_in_a_row
+
+    def admit(self, soc_per_a: Array, currents_a: Array, voltages_v: Array, ohm: float) -> None:
+        """Puts the last good value in place of each wild one. The first readings are good."""
         wild_a, wild_v = _wild(soc_per_a, currents_a, voltages_v, ohm)
         suspects = (wild_a | wild_v).nonzero()[0].tolist()
         row = 0
         for suspect in [0, *suspects] if self.wild_in_a_row else suspects:
             row = max(row, suspect)
-            while row < len(current_a):
+            while row < len(soc_per_a):
                 pair = slice(row, row + 2)
                 wild_a, wild_v = _wild(soc_per_a[row], currents_a[pair], voltages_v[pair], ohm)
                 row += 1
@@ -44,8 +42,6 @@ class Gate:
                 if wild_a[0]:
                     currents_a[row] = currents_a[row - 1]
                 voltages_v[row] = voltages_v[row - 1]
-        self.current_a, self.voltage_v = currents_a.item(-1), voltages_v[-1].copy()
-        return currents_a[1:], voltages_v[1:]
 
 
 def _wild(
@@ -57,6 +53,6 @@ def _wild(
     followed_v = step_v.sum(axis=1) * np.sign(expected_v) / voltage_v.shape[1]
     room_v = MOST_RESPONSE * size_v + STEEPEST_V_PER_SOC * soc_per_a * np.abs(current_a[1:])
     return (
-        LEAST_RESPONSE * size_v - followed_v > UNCONFIRMED_V,
+        LEAST_RESPONSE * size_v - np.maximum(followed_v, 0.0) > UNCONFIRMED_V,
         np.abs(step_v).max(axis=1) - room_v > UNEXPLAINED_V,
     )

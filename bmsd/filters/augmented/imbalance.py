@@ -5,11 +5,14 @@
 The cells share a current sensor and a curve, so the mixture is needed only once.
 """
 
+import statistics
 from dataclasses import dataclass
 
 import numpy as np
 
 from bmsd.cell.interface import Array
+from bmsd.filters.augmented.landmarks import Bounds
+from bmsd.filters.augmented.voltage import WHITE_V, Equation
 
 LEAD, EXTRA_GAIN, EXTRA_RESISTANCE, TAP_OFFSET = range(4)
 PRIOR = np.diag(np.square([0.02, 0.015, 0.15, 0.003]))
@@ -34,20 +37,28 @@ class Imbalance:
 
     def pack_range(self) -> tuple[float, float]:
         """The median cell's SOC when the first cell is empty, and its way until one is full."""
+        if len(self.mean) == 1:
+            return 0.0, 1.0
         lead, gain = self.mean[:, LEAD], 1 + self.mean[:, EXTRA_GAIN]
         empty = 1 - float(((1 + lead) / gain).min())
         return empty, max(1 - float((lead / gain).max()) - empty, 0.01)
 
     def correct(
-        self, soc: float, above_v: Array, slopes_v: Array, load_v: float, noise_variance: float
+        self, soc: float, cells_v: Array, load_v: float, equation: Equation, news: float
     ) -> None:
-        """`slopes_v` is (2, cells): two readings of the curve's slope on the way to each cell."""
+        middle_v = statistics.median(cells_v.tolist())
+        above_v, places, ocv_v = cells_v - middle_v, equation.places, equation.ocv_v
+        # The slope on the way to each cell: from the estimate, and from the voltage alone.
+        bases_v = np.array([[np.interp(soc, places, ocv_v)], [middle_v - load_v]])
+        step_v = np.copysign(np.maximum(np.abs(above_v), WHITE_V), above_v)
+        way = np.interp(bases_v + step_v, ocv_v, places) - np.interp(bases_v, ocv_v, places)
+        slopes_v = np.abs(step_v) / np.maximum(np.abs(way), 1e-6)
         slope_v = slopes_v.min(axis=0)
         jacobian = np.ones_like(self.mean)
         jacobian[:, LEAD], jacobian[:, EXTRA_GAIN] = slope_v, slope_v * (soc - 1)
         jacobian[:, EXTRA_RESISTANCE] = load_v
         innovation_v = above_v - np.vecdot(jacobian, self.mean)
-        noise = noise_variance + (above_v * (1 - slope_v / slopes_v.max(axis=0))) ** 2
+        noise = WHITE_V**2 / news + (above_v * (1 - slope_v / slopes_v.max(axis=0))) ** 2
         # A few cells are far worse than the prior allows.
         expected = np.vecdot(jacobian, np.matvec(self.covariance, jacobian))
         widening = np.maximum((innovation_v**2 / 9 - noise) / expected, 1.0)
@@ -57,9 +68,10 @@ class Imbalance:
         self.mean = np.clip(self.mean + gained * (innovation_v / root)[:, None], -0.9, 0.9)
         self.covariance = covariance - gained[:, :, None] * gained[:, None]
 
-    def confine(self, soc: float, cell: int, lowest: float, highest: float) -> None:
-        cell_soc = soc + self.leads(soc)[0].item(cell)
-        self.mean[cell, LEAD] += min(max(cell_soc, lowest), highest) - cell_soc
+    def confine(self, soc: float, cells_v: Array, bounds: Bounds) -> None:
+        socs, fullest, emptiest = soc + self.leads(soc)[0], cells_v.argmax(), cells_v.argmin()
+        self.mean[fullest, LEAD] += max(bounds.lowest - socs[fullest], 0.0)
+        self.mean[emptiest, LEAD] += min(bounds.highest - socs[emptiest], 0.0)
 
     def forget(self, share: float) -> None:
         self.covariance = self.covariance + min(RENEWAL * share, 1.0) * PRIOR

@@ -3,79 +3,88 @@
 They rest on the cell file's own curve and on the overpotential, and on nothing else learned.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from bmsd.cell.interface import Array
-from bmsd.filters.augmented.mixture import Mixture
-from bmsd.filters.augmented.states import (
-    EARLIER_CURRENT,
-    EARLIER_LIKENESS,
-    LEARNED,
-    OHMIC,
-    OHMIC_ERROR,
-    POLARISATION,
-    POLARISATION_ERROR,
-    SIZE,
-    SLOW,
-    SOC,
-)
+from bmsd.cell.parameters import Cell
+from bmsd.filters.augmented import states
+from bmsd.filters.augmented.mixture import SURPRISE_SIGMAS, Mixture
+from bmsd.filters.augmented.states import LEARNED, OHMIC, SIZE, SOC
 from bmsd.filters.augmented.voltage import Equation
 
-NEARLY_EMPTY_SOC, NEARLY_FULL_SOC = 0.15, 0.9
-MARGIN_V = 0.045
+NEARLY_EMPTY_SOC, NEARLY_FULL_SOC, KNEE_V = 0.15, 0.9, 0.055
+"""A bound needs a voltage at rest this far beyond the curve's at either SOC."""
+MARGIN_V = 0.03
 """Hysteresis and a sensor's error together."""
-EMPTY_SLACK_SOC = 0.03
 BOUND_SIGMA = 0.005
-MISCOUNT_SIGMAS = 3.0
-"""A hypothesis this far outside has lost count, and what it learned meanwhile is in doubt."""
-
-_LOAD = np.zeros(SIZE)
-_LOAD[[OHMIC, POLARISATION, SLOW, EARLIER_CURRENT, EARLIER_LIKENESS]] = 1.0
-_LOAD_DOUBT = _LOAD.copy()
-_LOAD_DOUBT[[OHMIC_ERROR, POLARISATION_ERROR]] = 1.0
+GLITCH_ODDS = 0.01
+"""That the count was right, and the reading that contradicts it was not."""
 
 
-def overpotential_v(equation: Equation, state: Array, row: int) -> float:
-    terms = equation.table[row, :SIZE]
-    return float(terms[OHMIC] + terms[POLARISATION] + state @ (terms * _LOAD))
+class Bounds(NamedTuple):
+    lowest: float = -10.0
+    highest: float = 1.0
 
 
 def soc_bounds(
-    equation: Equation, mixture: Mixture, low_v: float, high_v: float
-) -> tuple[float, float]:
+    cell: Cell, equation: Equation, mixture: Mixture, low_v: float, high_v: float
+) -> Bounds:
     """The least SOC of a cell at `high_v`, and the greatest of one at `low_v`."""
     places, ocv_v = equation.places, equation.ocv_v
     empty, full = places.searchsorted([NEARLY_EMPTY_SOC, NEARLY_FULL_SOC]).tolist()
+    lowest, highest = Bounds()
 
-    def rest_v(measured_v: float, row: int, side: int) -> float:
-        """The voltage at rest, as far towards the middle of the curve as it can be."""
-        load_v = overpotential_v(equation, mixture.weight @ mixture.mean, row)
-        doubt = equation.table[row, :SIZE] * _LOAD_DOUBT
+    def most_load_v(row: int, side: int, sigmas: float, errors: list[int]) -> float:
+        doubt = np.zeros(SIZE)
+        doubt[states.LOAD + errors] = equation.table[row, states.LOAD + errors]
         sigma_v = float(mixture.weight @ (mixture.covariance @ doubt @ doubt)) ** 0.5
-        return float(measured_v - side * (max(side * load_v, 0.0) + 2 * sigma_v + MARGIN_V))
+        load_v = equation.overpotential_v(mixture.weight @ mixture.mean, row)
+        return max(side * load_v, 0.0) + sigmas * sigma_v
 
-    lowest, highest = -BOUND_SIGMA, 1 + BOUND_SIGMA
-    if high_v > ocv_v[full] + MARGIN_V and (high_v := rest_v(high_v, full, +1)) > ocv_v[full]:
-        lowest = min(float(np.interp(high_v, ocv_v, places)), 1.0) - max(equation.depletion_soc, 0)
-    if low_v < ocv_v[empty] - MARGIN_V and (low_v := rest_v(low_v, empty, -1)) < ocv_v[empty]:
-        highest = max(float(np.interp(low_v, ocv_v, places)), 0.0) + EMPTY_SLACK_SOC
-        highest -= 2 * min(equation.depletion_soc, 0)
-    return lowest, highest
+    if high_v > ocv_v[full] + KNEE_V:
+        rest_v = high_v - most_load_v(full, +1, 1, [])
+        if rest_v > ocv_v[full] + KNEE_V:
+            lowest = min(np.interp(rest_v - MARGIN_V, ocv_v, places), 1.0)
+            lowest -= max(equation.depletion_soc, 0.0)
+        # At the charge voltage, only the current that still flows says how far full is.
+        rest_v = np.interp(1.0, places, ocv_v) - 3 * max(equation.table[full, OHMIC], 0.0)
+        if high_v > cell.max_v - MARGIN_V and rest_v > ocv_v[full] + KNEE_V:
+            lowest = max(lowest, np.interp(rest_v, ocv_v, places))
+    if low_v < ocv_v[empty] - KNEE_V:
+        # A fitted cell may give out early under load. A preset's capacity ends where it does.
+        errors = [] if cell.preset else [states.OHMIC_ERROR, states.POLARISATION_ERROR]
+        if (rest_v := low_v + most_load_v(empty, -1, 2, errors)) < ocv_v[empty] - KNEE_V:
+            stranded = -min(equation.depletion_soc, 0.0) * (0.5 if cell.preset else 2.0)
+            highest = max(np.interp(rest_v + MARGIN_V, ocv_v, places), 0.0) + stranded + 0.02
+            lowest = 0.0 if cell.preset and lowest < 0 else lowest
+    return Bounds(float(lowest), float(highest))
 
 
-def confine(mixture: Mixture, lowest: float, highest: float, learned_prior: Array) -> None:
-    """Bring each hypothesis that lies outside the bounds to the nearer one."""
-    soc = mixture.mean[:, SOC]
-    if lowest <= soc.min() and soc.max() <= highest:
-        return
+def confined(mixture: Mixture, bounds: Bounds, priors: Mixture, held: float) -> Mixture:
+    """No hypothesis lies outside the bounds, or is wider than they are."""
+    lowest, highest = bounds
+    soc, variance = mixture.mean[:, SOC], mixture.covariance[:, SOC, SOC]
     innovation = np.minimum(np.maximum(soc, lowest), highest) - soc
-    outside = np.abs(innovation) > BOUND_SIGMA / 10
-    variance = mixture.covariance[:, SOC, SOC]
+    noise = BOUND_SIGMA**2 + (highest - lowest) ** 2 / 12 * (innovation == 0)
+    applies = (innovation != 0) | (variance > noise)
+    if not applies.any():
+        return mixture
     surprise = innovation**2 / (variance + BOUND_SIGMA**2)
-    miscounted = surprise > MISCOUNT_SIGMAS**2
-    variance += miscounted * innovation**2
-    jacobian = np.zeros_like(mixture.mean)
-    jacobian[:, SOC] = outside
-    mixture.correct(jacobian, innovation, BOUND_SIGMA**2)
     mixture.weigh(surprise)
-    mixture.covariance[miscounted, LEARNED, LEARNED] += learned_prior / 2
+    miscounted = surprise > SURPRISE_SIGMAS**2
+    unmoved = mixture.subset(miscounted)
+    variance += miscounted * innovation**2
+    mixture.correct(np.outer(applies, np.arange(SIZE) == SOC), innovation, noise, held)
+    if not miscounted.any():
+        return mixture
+    # Whoever has lost count gives back half of what it learned meanwhile.
+    mean, covariance = priors.moments(LEARNED)
+    kept: Array = np.ones(SIZE)
+    kept[LEARNED] = 0.5**0.5
+    mixture.mean[miscounted] *= kept
+    mixture.mean[miscounted, LEARNED] += (1 - kept[LEARNED]) * mean
+    mixture.covariance[miscounted] *= np.outer(kept, kept)
+    mixture.covariance[miscounted, LEARNED, LEARNED] += covariance / 2
+    return mixture.joined(unmoved, GLITCH_ODDS)

@@ -6,15 +6,17 @@ and those that the voltage refutes are dropped.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from bmsd.cell.interface import Array
-from bmsd.filters.augmented.states import PUBLISHED, SOC
+from bmsd.filters.augmented.states import GAIN, PUBLISHED, SOC
 
 SPACING_SOC = 0.05
 """Of the grid on which hypotheses are split and merged."""
 NEGLIGIBLE_WEIGHT = 1e-5
+LEAST_KIND_WEIGHT = 0.002
 TAIL_DEGREES = 5.0
 """Innovations are weighed as Student's t: one surprise must not decide between hypotheses."""
 SURPRISE_SIGMAS = 3.0
@@ -31,6 +33,14 @@ NODES *= np.sqrt((1 - _NODE_VARIANCE) / (_NODE_WEIGHTS @ NODES**2))
 _POINTS = np.linspace(-3, 3, 25)
 _POINT_WEIGHTS = np.exp(-0.5 * _POINTS**2) / np.exp(-0.5 * _POINTS**2).sum()
 _TWO_SIGMA_SHARE = 0.9545
+
+
+class Noise(NamedTuple):
+    """A window's variance."""
+
+    plain: float
+    tempered: float
+    """Larger, as far as the window repeats what was seen before."""
 
 
 @dataclass
@@ -54,18 +64,19 @@ class Mixture:
         return sigma, cross / sigma[:, None]
 
     def correct_nodes(
-        self, axis: Array, jacobian: Array, innovation: Array, noise_variance: float
+        self, axis: Array, jacobian: Array, innovation: Array, noise: Noise, held: float
     ) -> float:
         """A Kalman update at each node, whose results become one Gaussian again.
 
-        `axis` is from `nodes`; the rest is (hypotheses, nodes, ...). Returns the least innovation
-        of the likely nodes, in σ².
+        `axis` is from `nodes`; the rest is (hypotheses, nodes, ...). Returns the least squared
+        innovation in σ², had the window been all news.
         """
         along = axis[:, None]
         narrow = self.covariance - (1 - _NODE_VARIANCE) * (along.mT * along)
         cross = jacobian @ narrow
-        variance = np.vecdot(jacobian, cross) + noise_variance
-        surprise = innovation * innovation / variance
+        expected, squared = np.vecdot(jacobian, cross), innovation * innovation
+        variance = expected + noise.tempered
+        surprise = squared / variance
         weight = _NODE_WEIGHTS * _student(surprise) / np.sqrt(variance)
         likelihood = weight.sum(axis=1)
         weight /= likelihood[:, None]
@@ -76,20 +87,26 @@ class Mixture:
         shift = np.vecmat(weight, moved)
         root_weight = np.sqrt(weight)[..., None]
         spread, gained = (moved - shift[:, None]) * root_weight, gained * root_weight
-        self.mean = self.mean + shift
-        self.covariance = narrow + spread.mT @ spread - gained.mT @ gained
+        self._take(shift, narrow + spread.mT @ spread - gained.mT @ gained, held)
         self.reweigh(likelihood)
-        return float(self.weight @ np.vecdot(weight, surprise))
+        return float(self.weight @ (squared / (expected + noise.plain)).min(axis=1))
 
-    def correct(self, jacobian: Array, innovation: Array, noise_variance: float) -> Array:
-        """The Kalman update for one linear measurement. Returns the innovations, in σ²."""
+    def correct(
+        self, jacobian: Array, innovation: Array, noise_variance: Array | float, held: float = 0.0
+    ) -> None:
+        """The Kalman update for one linear measurement."""
         cross = np.matvec(self.covariance, jacobian)
-        variance = np.vecdot(jacobian, cross) + noise_variance
-        root = np.sqrt(variance)
-        gained, sigmas = cross / root[:, None], innovation / root
-        self.mean = self.mean + gained * sigmas[:, None]
-        self.covariance = self.covariance - gained[:, :, None] * gained[:, None]
-        return sigmas * sigmas
+        root = np.sqrt(np.vecdot(jacobian, cross) + noise_variance)
+        gained = cross / root[:, None]
+        covariance = self.covariance - gained[:, :, None] * gained[:, None]
+        self._take(gained * (innovation / root)[:, None], covariance, held)
+
+    def _take(self, shift: Array, covariance: Array, held: float) -> None:
+        """Brink's partial update (2017): the gain forgoes the share `held` of it."""
+        shift[:, GAIN] *= 1 - held
+        learned = np.maximum(self.covariance[:, GAIN, GAIN] - covariance[:, GAIN, GAIN], 0.0)
+        covariance[:, GAIN, GAIN] += held**2 * learned
+        self.mean, self.covariance = self.mean + shift, covariance
 
     def weigh(self, surprise: Array) -> None:
         self.reweigh(_student(surprise))
@@ -97,6 +114,12 @@ class Mixture:
     def reweigh(self, likelihood: Array) -> None:
         weight = self.weight * likelihood
         self.weight = weight / weight.sum()
+
+    def keep_kinds(self) -> None:
+        """No kind is refuted for good: the same misfit, seen daily, is not that much evidence."""
+        kinds = self.kind.astype(int)
+        each = np.bincount(kinds, self.weight)[kinds]
+        self.reweigh(np.maximum(LEAST_KIND_WEIGHT / each, 1.0))
 
     def soc_and_sigma(self) -> tuple[float, float]:
         """The median, which has the least mean error, and half the band that holds 95%."""

@@ -17,6 +17,7 @@ from bmsd.filters.augmented.mixture import Mixture, diagonals
 from bmsd.filters.augmented.states import (
     ASYMMETRY,
     DEAD_BAND,
+    DEPLETION,
     ERRORS,
     GAIN,
     HYSTERESIS,
@@ -50,6 +51,7 @@ for _state, _limits in {
     DEAD_BAND: (-1.0, 1.0),
     OHMIC: (-0.9, 20.0),
     POLARISATION: (-0.9, 20.0),
+    DEPLETION: (-1.0, 5.0),
     SLOW: (-1.0, 20.0),
     HYSTERESIS_SCALE: (-0.9, 5.0),
     WARP: (-0.25, 0.25),

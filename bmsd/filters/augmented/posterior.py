@@ -1,8 +1,10 @@
 """All that is believed of a battery, and the order in which a window changes it."""
 
 import math
+import statistics
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,17 +15,23 @@ from bmsd.cell.parameters import Cell
 from bmsd.filters.augmented import landmarks, motion, storage
 from bmsd.filters.augmented.features import CURRENT_A, TIME_S, TOTALS, Features
 from bmsd.filters.augmented.imbalance import EXTRA_GAIN, LEAD, Imbalance
+from bmsd.filters.augmented.landmarks import Bounds
+from bmsd.filters.augmented.mixture import SPACING_SOC
 from bmsd.filters.augmented.priors import Priors, Sensors
-from bmsd.filters.augmented.states import SOC
-from bmsd.filters.augmented.voltage import WHITE_V, Equation, Voltage
+from bmsd.filters.augmented.states import GAIN, SOC
+from bmsd.filters.augmented.voltage import Equation, Voltage
 from bmsd.filters.augmented.window import Window
 from bmsd.filters.saved import check_covariance
 
-LOST_SIGMAS = 4.0
-"""After two innovations of this size in a row, every SOC competes again."""
+LOST_SIGMAS, LOST_WINDOWS = 4.0, 3
+"""After so many innovations of this size in a row, every SOC competes again."""
 BRIDGE_S = 1200.0
 """A load that is on at both ends of a shorter gap was probably on in between."""
 LEAST_SIGMA = 0.002
+GAIN_SPAN_SOC = 0.25
+"""With a preset, capacity is learned only from more charge than this, and fully from twice it."""
+SCALE_SIGMAS = (0.025, 0.055)
+"""The error of a preset's capacity that no voltage shows: after a deep discharge, and before."""
 
 
 @dataclass
@@ -37,58 +45,71 @@ class Forecast:
     activity_v: float = 0.0
     """The size of the recent overpotential."""
     surprises: int = 0
+    deepest_soc: float = 1.0
+    is_full: bool = False
 
 
 class Posterior:
     def __init__(self, cell: Cell, features: Features, cells: int, sensors: Sensors) -> None:
         self._features, self._priors = features, Priors(cell, sensors)
         self._motion = motion.Motion(cell, self._priors.learned_covariance)
+        self._cell = cell
         self._voltage = Voltage(cell, features)
         self.mixture = self._priors.with_soc(self._priors.kinds, 0.5, 0.3)
         self.imbalance = Imbalance.unknown(cells)
         row = features.blank(cells).row
-        self.forecast = Forecast(row, np.zeros((len(row), 2)), 0.5, 0.3)
+        self.forecast = Forecast(row, np.zeros((len(row) - cells, 2)), 0.5, 0.3)
 
     def start(self, drive: Drive, cells_v: Array, soc_guess: float | None) -> None:
-        self.mixture = self._priors.at_start(drive, float(np.median(cells_v)), soc_guess)
+        self.mixture = self._priors.at_start(drive, _median(cells_v), soc_guess)
         self._summarise()
 
     def suggest_soc(self, soc: float) -> None:
         self._priors.weigh_bms(self.mixture, soc)
         self._summarise()
 
-    def correct(self, window: Window) -> None:
+    def correct(self, window: Window) -> bool:
+        """False where the battery is not where it was thought to be, and the search begins anew."""
         forecast, voltage, mixture = self.forecast, self._voltage, self.mixture
         forgotten = self._predict(window.mean)
-        cells_v = window.mean[self._features.columns.cells_v]
-        middle_v = float(np.median(cells_v)) if len(cells_v) > 1 else cells_v.item()
-        equation = voltage.equation(window, mixture.weight @ mixture.mean, forecast.activity_v)
+        state = mixture.weight @ mixture.mean
+        equation = voltage.equation(window, state, forecast.activity_v)
         voltage.correct_resistance(mixture, window, equation)
-        bounds = lowest, highest = landmarks.soc_bounds(equation, mixture, middle_v, middle_v)
-        if len(cells_v) > 1:
-            bounds = landmarks.soc_bounds(equation, mixture, cells_v.min(), cells_v.max())
-            lead, variance = self.imbalance.leads(forecast.soc)
-            slack = 3 * np.sqrt(variance)
-            lowest = max(lowest, bounds[0] - (lead + slack).item(cells_v.argmax()))
-            highest = min(highest, bounds[1] - (lead - slack).item(cells_v.argmin()))
-        landmarks.confine(mixture, lowest, highest, self._priors.learned_covariance)
-        surprise = voltage.correct(mixture, equation, middle_v)
+        cells_v = window.mean[self._features.columns.cells_v]
+        bounds, cell_bounds = self._bounds(window, equation)
+        held = self._gain_held(state)
+        mixture = landmarks.confined(mixture, bounds, self._priors.kinds, held)
+        surprise = 0.0
+        # A preset's knees are not this cell's, and would teach it wrong things.
+        if not (self._cell.preset and (bounds.lowest > 0 or bounds.highest < 0.1)):
+            surprise = voltage.correct(mixture, equation, _median(cells_v), held)
         motion.bound(mixture)
+        mixture.keep_kinds()
+        forecast.is_full = bounds.lowest > 0
+        forecast.surprises = (forecast.surprises + 1) * (surprise > LOST_SIGMAS**2)
+        if is_lost := forecast.surprises == LOST_WINDOWS:
+            mixture, forecast.surprises = self._priors.when_lost(mixture), 0
         self.mixture = mixture.regrouped()
-        forecast.surprises = (forecast.surprises + 1) % 3 * (surprise > LOST_SIGMAS**2)
-        if forecast.surprises == 2:
-            self.mixture = self._priors.when_lost(self.mixture)
+        self._summarise()
         kept = math.exp(-window.duration_s / ACTIVITY_S) * (forecast.activity_v > 0)
         load_v2 = equation.load_v**2
         forecast.activity_v = math.sqrt(load_v2 + kept * (forecast.activity_v**2 - load_v2))
-        self._summarise()
-        centre = self.mixture.weight @ self.mixture.mean
-        forecast.slopes = voltage.slopes(
-            equation, centre, self._motion.soc_per_total(centre), len(window.mean)
-        )
+        state = self.mixture.weight @ self.mixture.mean
+        forecast.slopes = voltage.slopes(equation, state, self._motion.soc_per_total(state))
         if len(cells_v) > 1:
             self.imbalance.forget(forgotten)
-            self._compare_cells(window, equation, centre, middle_v, bounds)
+            load_v = equation.overpotential_v(state, equation.here)
+            self.imbalance.correct(forecast.soc, cells_v, load_v, equation, window.news)
+            self.imbalance.confine(forecast.soc, cells_v, cell_bounds)
+        return not is_lost
+
+    @property
+    def scale_sigma(self) -> float:
+        """What the gain's σ lacks: a preset gives no capacity until the battery has been low."""
+        if not self._cell.preset:
+            return 0.0
+        least = np.interp(self.forecast.deepest_soc, (0.15, 0.45), SCALE_SIGMAS)
+        return math.sqrt(max(least**2 - self.mixture.moments(slice(GAIN, GAIN + 1))[1].item(), 0))
 
     def skip(self, row: Array, duration_s: float) -> None:
         self.forecast.row[TIME_S] -= duration_s
@@ -105,7 +126,7 @@ class Posterior:
 
     def set_soc(self, row: Array, socs: Array, sigma: float) -> None:
         self._predict(row.copy())
-        soc = float(np.median(socs))
+        soc = _median(socs)
         self.mixture = self._priors.with_soc(self.mixture.merged(self.mixture.kind), soc, sigma)
         self.imbalance.mean[:, LEAD] += socs - soc - self.imbalance.leads(soc)[0]
         self._summarise()
@@ -137,32 +158,43 @@ class Posterior:
         self.forecast.row = row
         return self._motion.predict(self.mixture, passed)
 
-    def _compare_cells(
-        self,
-        window: Window,
-        equation: Equation,
-        centre: Array,
-        middle_v: float,
-        bounds: tuple[float, float],
-    ) -> None:
-        cells_v, soc = window.mean[self._features.columns.cells_v], self.forecast.soc
-        load_v = landmarks.overpotential_v(equation, centre, equation.here)
-        above_v = cells_v - middle_v
-        # The slope where the cell is thought to be, and where its voltage alone would put it.
-        bases_v = np.array([[np.interp(soc, equation.places, equation.ocv_v)], [middle_v - load_v]])
-        step_v = np.copysign(np.maximum(np.abs(above_v), WHITE_V), above_v)
-        ends = np.interp([bases_v + step_v, bases_v + 0 * step_v], equation.ocv_v, equation.places)
-        slopes_v = np.abs(step_v) / np.maximum(np.abs(ends[0] - ends[1]), 1e-6)
-        self.imbalance.correct(soc, above_v, slopes_v, load_v, WHITE_V**2 / window.news)
-        if bounds[0] > 0:
-            self.imbalance.confine(soc, int(cells_v.argmax()), bounds[0], math.inf)
-        if bounds[1] < 1:
-            self.imbalance.confine(soc, int(cells_v.argmin()), -math.inf, bounds[1])
+    def _bounds(self, window: Window, equation: Equation) -> tuple[Bounds, Bounds]:
+        """Those of the median cell, and those of the emptiest and the fullest."""
+        columns = self._features.columns
+        cells_v, last_v = window.mean[columns.cells_v], window.last[columns.cells_v]
+        # A knee may last for one reading, which the mean would hide.
+        moved_a = (window.last - window.mean)[columns.inputs_a]
+        rise_v = float(moved_a @ self.forecast.slopes[columns.inputs_a, 1])
+        high_v = np.maximum(cells_v, last_v - rise_v - abs(rise_v))
+        low_v = np.minimum(cells_v, last_v - rise_v + abs(rise_v))
+        bounds_at = partial(landmarks.soc_bounds, self._cell, equation, self.mixture)
+        middle = bounds_at(_median(low_v), _median(high_v))
+        if len(cells_v) == 1:
+            return middle, middle
+        extreme = bounds_at(low_v.min(), high_v.max())
+        lead, variance = self.imbalance.leads(self.forecast.soc)
+        slack = 3 * np.sqrt(variance)
+        lowest = max(middle.lowest, extreme.lowest - (lead + slack).item(high_v.argmax()))
+        highest = min(middle.highest, extreme.highest - (lead - slack).item(low_v.argmin()))
+        return Bounds(lowest, highest), extreme
+
+    def _gain_held(self, state: Array) -> float:
+        """Over a short span, a smaller gain always fits better: it shrinks the count's noise."""
+        counted, variance = self.mixture.weight @ self.mixture.covariance[:, [SOC, GAIN], GAIN]
+        span = max(1 - state.item(SOC), abs(counted) / variance)
+        return min(max(2 - span / (GAIN_SPAN_SOC if self._cell.preset else 0.1), 0.0), 1.0)
 
     def _summarise(self) -> None:
         mixture = self.mixture
         mixture.weight = mixture.weight / mixture.weight.sum()
         # Only one triangle is saved, and a restart must continue exactly.
         mixture.covariance = (mixture.covariance + mixture.covariance.mT) / 2
-        self.forecast.soc, sigma = mixture.soc_and_sigma()
-        self.forecast.sigma = math.hypot(sigma, LEAST_SIGMA)
+        forecast = self.forecast
+        forecast.soc, sigma = mixture.soc_and_sigma()
+        if sigma < SPACING_SOC:
+            forecast.deepest_soc = min(forecast.deepest_soc, forecast.soc)
+        forecast.sigma = math.hypot(sigma, LEAST_SIGMA, self.scale_sigma * (1 - forecast.soc))
+
+
+def _median(values: Array) -> float:
+    return statistics.median(values.tolist())

@@ -12,13 +12,14 @@ import numpy as np
 from bmsd.cell.interface import Array, Drive
 from bmsd.cell.model import EscModel
 from bmsd.cell.parameters import Cell
-from bmsd.filters.augmented.landmarks import MARGIN_V, NEARLY_FULL_SOC
+from bmsd.filters.augmented.landmarks import KNEE_V, NEARLY_FULL_SOC
 from bmsd.filters.augmented.mixture import Mixture, diagonals
 from bmsd.filters.augmented.motion import UNKNOWN_HYSTERESIS
 from bmsd.filters.augmented.states import (
     ASYMMETRY,
     CURVE,
     DEAD_BAND,
+    DEPLETION,
     EARLIER_CURRENT,
     EARLIER_LIKENESS,
     ERRORS,
@@ -60,8 +61,8 @@ class Kind(NamedTuple):
 
 KINDS = (
     Kind(0.35, 0.05, 0.07, 0.004, 0.00, 0.004),  # a shunt, and a battery as labelled
-    Kind(0.25, 0.15, 0.30, 0.050, 0.00, 0.020),  # a BMS's sensors
-    Kind(0.20, 1.00, 0.07, 0.010, 0.00, 0.012),  # a Hall sensor
+    Kind(0.25, 0.2, 0.30, 0.050, 0.00, 0.020),  # a BMS's sensors
+    Kind(0.20, 1.00, 0.07, 0.025, 0.00, 0.012),  # a Hall sensor
     Kind(0.20, 0.25, 0.30, 0.040, 0.08, 0.100),  # a worn battery
 )
 PRESET_GAIN_SIGMA = 0.02
@@ -76,7 +77,7 @@ CURVE_REACH_SOC = 0.3
 OTHER_CHEMISTRY_ODDS, OTHER_CHEMISTRY_V = 0.3, 0.2
 """Cobalt and manganese oxide cells also charge to 4.2 V, but rest this much higher when low."""
 
-EARLIER_CURRENT_C, EARLIER_LIKENESS_MEAN, EARLIER_LIKENESS_SIGMA = 0.15, 0.8, 0.4
+EARLIER_CURRENT_C, EARLIER_LIKENESS_MEAN, EARLIER_LIKENESS_SIGMA = 0.3, 0.8, 0.5
 FULL_ODDS, FULL_SIGMA = 0.8, 0.0025
 """A start at a high voltage mostly follows a charge, and a charge ends at the same place."""
 ANYWHERE_SIGMA, LOST_ODDS = 10.0, 0.02
@@ -100,14 +101,14 @@ class Priors:
         soc, sigma = (0.5, ANYWHERE_SIGMA) if guess is None else (guess, 1.5 * GUESS_SIGMA)
         anywhere = self.with_soc(self.kinds, soc, sigma).regrouped()
         ohm = self._model.resistance_ohm(0.5, drive.temperature_c, 1.0)
-        top_v = self._model.ocv_v(NEARLY_FULL_SOC, drive.temperature_c) + MARGIN_V
+        top_v = self._model.ocv_v(NEARLY_FULL_SOC, drive.temperature_c) + KNEE_V
         is_charging = drive.current_a > RELAXING_C * self._capacity_ah
         may_be_full = voltage_v - drive.current_a * ohm > top_v and not is_charging
         if not may_be_full:
             return anywhere
         full = self.with_soc(self.kinds, 1.0, FULL_SIGMA)
         full.mean[:, [HYSTERESIS, EARLIER_LIKENESS]] = 1.0, 0.0
-        diagonals(full.covariance)[:, [HYSTERESIS, EARLIER_CURRENT, EARLIER_LIKENESS]] *= 0.04
+        diagonals(full.covariance)[:, [HYSTERESIS, EARLIER_CURRENT, EARLIER_LIKENESS]] *= 0.01
         return anywhere.joined(full, FULL_ODDS)
 
     def weigh_bms(self, mixture: Mixture, soc: float) -> None:
@@ -133,7 +134,7 @@ class Priors:
     def when_lost(self, before: Mixture) -> Mixture:
         """Let every SOC compete again."""
         anywhere = self.with_soc(before.merged(before.kind), 0.5, ANYWHERE_SIGMA)
-        return before.joined(anywhere, LOST_ODDS).regrouped()
+        return before.joined(anywhere, LOST_ODDS)
 
     def with_soc(self, known: Mixture, soc: Array | float, sigma: Array | float) -> Mixture:
         """Forget where the battery is, but not what was learned about it and its sensors."""
@@ -162,7 +163,7 @@ def _reset(known: Mixture, states: list[int]) -> Mixture:
 def _kinds(cell: Cell, sensors: Sensors) -> Mixture:
     odds, of_current, of_voltage, asymmetry, gain, gain_sigma = np.transpose(KINDS)
     noise = cell.noise
-    mean, sigma = np.zeros((2, len(KINDS), SIZE))
+    mean, sigma = np.zeros((2, len(odds), SIZE))
     mean[:, GAIN], mean[:, DEAD_BAND] = gain, DEAD_BAND_MEAN
     sigma[:, GAIN] = np.maximum(gain_sigma, PRESET_GAIN_SIGMA * cell.preset)
     sigma[:, OFFSET] = of_current * sensors.current_offset_a
@@ -172,7 +173,7 @@ def _kinds(cell: Cell, sensors: Sensors) -> Mixture:
     # Resistance grows as capacity is lost.
     slow_sigma = np.hypot(noise.polarisation_fraction, cell.resistance.growth * gain)
     sigma[:, [POLARISATION, SLOW]] = slow_sigma[:, None]
-    sigma[:, HYSTERESIS_SCALE] = noise.polarisation_fraction
+    sigma[:, [HYSTERESIS_SCALE, DEPLETION]] = noise.polarisation_fraction
     static = 1.0 if cell.preset else FITTED_SHARE
     sigma[:, WARP] = noise.soc_shift * static
     covariance = np.zeros((*sigma.shape, SIZE))
@@ -185,11 +186,11 @@ def _kinds(cell: Cell, sensors: Sensors) -> Mixture:
         curve_v *= np.minimum(0.2 + 2 * parting, 1.0)
     likeness = np.exp(-np.abs(KNOTS_SOC - KNOTS_SOC[:, None]) / CURVE_REACH_SOC)
     covariance[:, CURVE, CURVE] = np.outer(curve_v, curve_v) * likeness
-    kinds = Mixture(odds, np.arange(len(KINDS), dtype=float), mean, covariance)
+    kinds = Mixture(odds / odds.sum(), np.arange(len(odds), dtype=float), mean, covariance)
     if not of_4v2:
         return kinds
-    other = kinds.merged(np.zeros(len(KINDS)))
-    other.kind = np.array([float(len(KINDS))])
+    other = kinds.merged(np.zeros(len(odds)))
+    other.kind = np.array([float(len(odds))])
     other.mean[:, CURVE] = raised_v = OTHER_CHEMISTRY_V * parting
     other.covariance[:, CURVE, CURVE] += np.outer(raised_v, raised_v) * (1 + likeness) / 12
     return kinds.joined(other, OTHER_CHEMISTRY_ODDS)

@@ -17,13 +17,14 @@ PUBLISHED_NAMES = (
     "hysteresis_scale",
     "voltage_offset_v",
     "curve_warp_soc",
+    "depletion_scale",
 )
 KNOTS_SOC = np.array([0.0, 0.08, 0.16, 0.26, 0.38, 0.52, 0.66, 0.8, 0.92, 1.0])
 """Where the correction of the OCV curve is held. It is linear between them."""
 
 SOC, HYSTERESIS, OFFSET, GAIN, ASYMMETRY, DEAD_BAND = range(6)
-OHMIC, POLARISATION, SLOW, HYSTERESIS_SCALE, VOLTAGE_OFFSET, WARP = range(6, 12)
-CURVE = slice(WARP + 1, WARP + 1 + len(KNOTS_SOC))
+OHMIC, POLARISATION, SLOW, HYSTERESIS_SCALE, VOLTAGE_OFFSET, WARP, DEPLETION = range(6, 13)
+CURVE = slice(len(PUBLISHED_NAMES), len(PUBLISHED_NAMES) + len(KNOTS_SOC))
 ERRORS = slice(CURVE.stop, CURVE.stop + len(ERROR_NAMES))
 OCV_ERROR, SHIFT_ERROR, OHMIC_ERROR, POLARISATION_ERROR, LINGERING_ERROR = range(
     ERRORS.start, ERRORS.stop
@@ -35,3 +36,5 @@ SIZE = EARLIER_LIKENESS + 1
 PUBLISHED = slice(len(PUBLISHED_NAMES))
 LEARNED = slice(OFFSET, CURVE.stop)
 """What belongs to the battery and its sensors, and outlasts a gap."""
+LOAD = [OHMIC, POLARISATION, SLOW, EARLIER_CURRENT, EARLIER_LIKENESS]
+"""What scales the overpotential."""

@@ -19,15 +19,17 @@ from bmsd.cell.parameters import Cell
 from bmsd.cell.tables import END_OCV_SLOPE_V, Tables, depletion_factor
 from bmsd.filters.augmented import features
 from bmsd.filters.augmented.features import Features
-from bmsd.filters.augmented.mixture import NODES, Mixture
+from bmsd.filters.augmented.mixture import NODES, Mixture, Noise
 from bmsd.filters.augmented.states import (
     CURVE,
+    DEPLETION,
     EARLIER_CURRENT,
     EARLIER_LIKENESS,
     HYSTERESIS,
     HYSTERESIS_SCALE,
     KNOTS_SOC,
     LINGERING_ERROR,
+    LOAD,
     OCV_ERROR,
     OFFSET,
     OHMIC,
@@ -45,7 +47,7 @@ from bmsd.filters.augmented.window import Window
 
 CONSTANT, RELAXATION = SIZE, SIZE + 1
 """The table's two further columns: the voltage of a state of zeros, and how far it may sag."""
-PRESET_ERROR_SHARE = 0.35
+PRESET_ERROR_SHARE = 0.4
 """Of a preset's stated errors, this share is left once the battery is learned."""
 WHITE_V, WHITE_SHARE_OF_LOAD = 0.002, 0.015
 SLOW_OHM_AH = 0.05
@@ -54,7 +56,7 @@ KNEE_SOC, RELAXING_C = 0.95, 0.05
 """Above this SOC, a cell whose charge current is below this rate may sag to its plateau."""
 FULL_SHIFT, SHIFT_PER_SOC_DRAWN = 0.004, 0.2
 """SOC is counted from full, so the curves of all cells meet there and part only slowly."""
-RESPONSE_C, RESPONSE_CORRELATION, RESPONSE_ERROR = 0.05, 0.85, 0.1
+RESPONSE_CORRELATION, RESPONSE_ERROR = 0.85, 0.1
 STEPS_PER_K = 2
 
 
@@ -73,8 +75,12 @@ class Equation(NamedTuple):
     depletion_soc: float
     to_place: Array
     """(states,): what each adds to the place, but for the warp."""
-    noise_variance: float
+    noise: Noise
     load_v: float
+
+    def overpotential_v(self, state: Array, row: int) -> float:
+        terms = self.table[row]
+        return float(terms[OHMIC] + terms[POLARISATION] + state[LOAD] @ terms[LOAD])
 
 
 class Voltage:
@@ -92,6 +98,8 @@ class Voltage:
         branches = cell.resistance.branches
         self._depletion = np.array([branch.depletion_soc_per_a for branch in branches])
         self._error_share = PRESET_ERROR_SHARE if cell.preset else 1.0
+        fitted_c = cell.coverage and cell.coverage.sustained_c_rate
+        self._fitted_a = (fitted_c or math.inf) * cell.capacity_ah
         self._at_temperature = lru_cache(64)(self._make_tables)
 
     def equation(self, window: Window, state: Array, activity_v: float) -> Equation:
@@ -109,12 +117,14 @@ class Voltage:
         to_place = np.zeros(SIZE)
         to_place[SOC], to_place[EARLIER_CURRENT] = 1.0, earlier_soc_per_a
         to_place[EARLIER_LIKENESS] = earlier_soc_per_a * window.current_since_a
+        to_place[DEPLETION] = depletion_soc
         most_shift = FULL_SHIFT + SHIFT_PER_SOC_DRAWN * (1 - soc)
         to_place[SHIFT_ERROR] = min(share * noise.soc_shift, most_shift)
 
         # One size for all hypotheses, or those far from empty would win by their narrower claims.
         surface_soc = soc + depletion_soc
         growth = float(load_error_growth(noise.near_empty_factor, surface_soc, temperature_c))
+        growth *= max(math.sqrt(current_a2) / self._fitted_a, 1.0)
         slow_error = share * noise.polarisation_fraction * growth
         ocv_v, table = table[:, CONSTANT], table.copy()
         table[:, CONSTANT] += fast_v + slow_v
@@ -135,17 +145,16 @@ class Voltage:
         white = WHITE_V**2 + (share * noise.slow_voltage_v / 2) ** 2
         white += (WHITE_SHARE_OF_LOAD * growth) ** 2 * (fast_v2 + slow_v2)
         # Current and voltage are not read at quite the same moment.
-        variance = (
-            white / window.news + (noise.voltage_v**2 + fast_v2 / window.samples) / window.samples
-        )
+        sampling = (noise.voltage_v**2 + fast_v2 / window.samples) / window.samples
+        variance = Noise(white + sampling, white / window.news + sampling)
         load_v = math.sqrt(0.1 * fast_v2 + slow_v2)
         return Equation(
             self.places, here, ocv_v, table, ohm[here], depletion_soc, to_place, variance, load_v
         )
 
-    def slopes(self, equation: Equation, state: Array, soc_per_total: Array, size: int) -> Array:
+    def slopes(self, equation: Equation, state: Array, soc_per_total: Array) -> Array:
         """(features, 2): what each adds to the SOC, and roughly to the voltage."""
-        slopes = np.zeros((size, 2))
+        slopes = np.zeros((self._columns.cells_v.start, 2))
         scale = 1 + state[OHMIC] + self._is_slow * (state[POLARISATION] - state[OHMIC])
         slopes[self._columns.inputs_a, 1] = equation.ohm * scale
         soc = min(max(state.item(SOC), 0.1), 0.9)
@@ -188,8 +197,10 @@ class Voltage:
         jacobian = values[..., :SIZE] + slope_v[..., None] * gradient
         return np.where(within, 0.0, innovation_v + sag_v), jacobian
 
-    def correct(self, mixture: Mixture, equation: Equation, measured_v: float) -> float:
-        """Returns the mean squared innovation, in σ²."""
+    def correct(
+        self, mixture: Mixture, equation: Equation, measured_v: float, held: float
+    ) -> float:
+        """Returns the squared innovation, in σ²."""
         place, gradient = self.place(equation, mixture.mean)
         sigma, axis = mixture.nodes(gradient)
         states = mixture.mean[:, None] + NODES[:, None] * axis[:, None]
@@ -197,15 +208,14 @@ class Voltage:
         innovation_v, jacobian = self.linearise(
             equation, states, places, gradient[:, None], measured_v
         )
-        return mixture.correct_nodes(axis, jacobian, innovation_v, equation.noise_variance)
+        return mixture.correct_nodes(axis, jacobian, innovation_v, equation.noise, held)
 
     def correct_resistance(self, mixture: Mixture, window: Window, equation: Equation) -> None:
         """How far the voltage steps with the current shows the resistance, at any SOC."""
         step_a2, step_v2, step_av = window.mean[features.STEP_A2 : features.STEP_AV + 1].tolist()
-        least_a = RESPONSE_C * self._cell.capacity_ah
         # Noise on the current moves the model's voltage, but not the cell's.
         clear = step_av > RESPONSE_CORRELATION * math.sqrt(step_a2 * step_v2)
-        if not clear or step_a2 * window.samples < least_a**2:
+        if not clear or step_v2 * window.samples < (4 * self._cell.noise.voltage_v) ** 2:
             return
         each_ohm = equation.ohm * window.mean[self._columns.step_products] / step_a2
         total_ohm, slow_ohm = float(each_ohm.sum()), float(each_ohm @ self._is_slow)
@@ -213,7 +223,7 @@ class Voltage:
         jacobian[OHMIC], jacobian[POLARISATION] = total_ohm - slow_ohm, slow_ohm
         measured_ohm = step_av / step_a2
         variance = (RESPONSE_ERROR * max(measured_ohm, total_ohm)) ** 2 / window.news
-        variance += WHITE_V**2 / (step_a2 * window.samples)
+        variance += 2 * WHITE_V**2 / (step_a2 * window.samples)
         mixture.correct(jacobian, measured_ohm - total_ohm - mixture.mean @ jacobian, variance)
 
     def _make_tables(self, temperature_steps: int) -> tuple[Array, Array, Array]:

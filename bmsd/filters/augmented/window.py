@@ -8,8 +8,8 @@ import numpy as np
 from bmsd.cell.interface import Array
 from bmsd.filters.augmented.features import CURRENT_A, TIME_S, TOTALS, TRAVEL, Features
 
-WINDOW_SOC, LONGEST_WINDOW_S, SHORTEST_WINDOW_S = 0.02, 1800.0, 20.0
-NEWS_SOC, NEWS_S = 0.03, 36000.0
+LONGEST_WINDOW_S, SHORTEST_WINDOW_S = 3600.0, 20.0
+NEWS_SOC, NEWS_S = 0.02, 36000.0
 """Either makes one independent observation: the same model error seen again says nothing."""
 
 
@@ -18,6 +18,7 @@ class Window(NamedTuple):
 
     mean: Array
     """Of their rows of features."""
+    last: Array
     samples: int
     duration_s: float
     current_since_a: float
@@ -43,12 +44,13 @@ class Windows:
     def begin(cls, row: Array, unseen: Array) -> "Windows":
         return cls(row[TOTALS].copy(), unseen, row[TOTALS].copy(), np.zeros(len(row)))
 
-    def due_at(self) -> tuple[float, float]:
+    def due_at(self, is_urgent: bool) -> tuple[float, float]:
         """The time and the travel, either of which ends the window. At first, windows double."""
         opened_s = self.opened.item(TIME_S)
-        length_s = min(opened_s - self.began.item(TIME_S), LONGEST_WINDOW_S)
+        longest_s = SHORTEST_WINDOW_S if is_urgent else LONGEST_WINDOW_S
+        length_s = min(opened_s - self.began.item(TIME_S), longest_s)
         # The slack keeps clock jitter from adding a sample.
-        return opened_s + 0.95 * length_s, self.opened.item(TRAVEL) + WINDOW_SOC
+        return opened_s + 0.95 * length_s, self.opened.item(TRAVEL) + NEWS_SOC
 
     def close(self, row: Array, features: Features) -> Window:
         """`row` is the last that was added."""
@@ -58,7 +60,7 @@ class Windows:
         news = travel / NEWS_SOC + duration_s / NEWS_S + ((duration_s + 1) / (since_s + 1)) ** 2
         since_a = since_soc / features.soc_per_as / since_s if since_s else row.item(CURRENT_A)
         unseen = self.unseen_at(mean, features)
-        window = Window(mean, self.samples, duration_s, since_a, unseen, min(news, 1.0))
+        window = Window(mean, row, self.samples, duration_s, since_a, unseen, min(news, 1.0))
         self.opened, self.sums, self.samples = row[TOTALS].copy(), np.zeros(len(row)), 0
         return window
 
