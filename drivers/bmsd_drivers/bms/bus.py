@@ -21,7 +21,7 @@ LISTEN_S = 1.2
 """Before the first request. An inverter or a master pack asks at least once a second."""
 # Twice the cycle of the slowest master, a JK pack's.
 _MASTER_GONE_AFTER_S = 15.0
-_ECHO_WITHIN_S = 3.0
+ECHO_WITHIN_S = 3.0
 _REST_OF_FRAME_S = 0.3
 _LONGEST_WAIT_FOR_QUIET_S = 2.0
 # An adapter can hang without an error; opening it again helps.
@@ -224,7 +224,7 @@ class Bus:
 
     def _is_echo(self, raw: bytes) -> bool:
         return any(
-            data == raw and self._heard_s - sent_s < _ECHO_WITHIN_S for data, sent_s in self._sent
+            data == raw and self._heard_s - sent_s < ECHO_WITHIN_S for data, sent_s in self._sent
         )
 
     def _count_garbled(self, stray_bytes: int) -> None:

@@ -11,7 +11,7 @@ import serial
 
 from bmsd.errors import UserError
 from bmsd.settings import Table
-from bmsd_drivers.bms.bus import LISTEN_S
+from bmsd_drivers.bms.bus import ECHO_WITHIN_S, LISTEN_S
 from bmsd_drivers.bms.dialect import Dialect, Frame, Reading, Unusable
 from bmsd_drivers.bms.protocols import daly, jbd, jk, jk_pb, pace, pylontech, seplos
 from bmsd_drivers.link import LinkLost
@@ -78,6 +78,7 @@ def _overhear(port: serial.Serial, show: Callable[[str], None]) -> list[Found] |
 def _ask_around(port: serial.Serial, show: Callable[[str], None], all_packs: bool) -> list[Found]:
     found: list[Found] = []
     asked: set[tuple[bytes, int]] = set()
+    sent_s: dict[bytes, float] = {}
     for rank, attempts in enumerate(_attempts()):
         if rank == 1:
             show("Trying the other addresses." if found else "Nothing at a factory address.")
@@ -87,8 +88,10 @@ def _ask_around(port: serial.Serial, show: Callable[[str], None], all_packs: boo
             if is_ruled_out or (attempt.request, baud) in asked:
                 continue
             asked.add((attempt.request, baud))
+            sent_s[attempt.request] = now_s = time.monotonic()
+            echoes = {request for request, at_s in sent_s.items() if now_s - at_s < ECHO_WITHIN_S}
             data = _ask(port, attempt, _PATIENCE_S if rank else _FACTORY_PATIENCE_S)
-            if _has_other_master(data, attempt):
+            if _has_other_master(data, echoes):
                 show(f"Another master polls this bus at {baud} baud, so bmsd only listens.")
                 return _packs_in(data + _listen(port, _MASTER_CYCLE_S), baud)
             for pack in _packs_in(data, baud, attempt.address):
@@ -129,9 +132,9 @@ def _listen(port: serial.Serial, duration_s: float) -> bytes:
     return data
 
 
-def _has_other_master(data: bytes, attempt: _Attempt) -> bool:
+def _has_other_master(data: bytes, echoes: set[bytes]) -> bool:
     return any(
-        raw != attempt.request
+        raw not in echoes
         if frame.is_request
         else frame.address is not None and frame.address == dialect.master_address
         for dialect in DIALECTS

@@ -2,6 +2,7 @@
 
 import dataclasses
 import threading
+import time
 import tomllib
 
 import pytest
@@ -60,10 +61,17 @@ def test_every_pack_on_a_bus_is_listed(tmp_path, hurried):
         assert found_on(bus) == [("pace", 9600, address) for address in (1, 2, 7)]
 
 
-def test_an_echo_alone_is_no_bms(tmp_path, hurried):
-    with MadeUpBus(tmp_path, echo=True) as bus:
+def test_an_echo_that_comes_late_is_neither_a_bms_nor_another_master(tmp_path, hurried):
+    class Late(MadeUpBus):
+        def send(self, data):
+            time.sleep(0.02)
+            super().send(data)
+
+    said = []
+    with Late(tmp_path, echo=True) as bus:
         hurried(bus)
-        assert found_on(bus) == []
+        assert search(bus.port, said.append) == []
+    assert said == ["Nothing at a factory address."]
 
 
 @pytest.mark.parametrize("talker", ["master", "shunt"])
