@@ -1,6 +1,6 @@
 """What an inverter would have been told during a log, which does not obey it."""
 
-from collections import Counter
+from collections import defaultdict
 from pathlib import Path
 
 from bmsd.charging.inverter.settings import InverterSettings
@@ -38,7 +38,7 @@ class InverterReplay:
         self._pipeline = pipeline
         self._cells: list[bytes] = []
         self._ended_charges = 0
-        self._stopped_s: dict[str, Counter[str]] = {"charge": Counter(), "discharge": Counter()}
+        self._stopped_s = {way: defaultdict[str, float](float) for way in ("charge", "discharge")}
 
     def take(self, snapshot: Snapshot) -> None:
         """Each that makes a row."""
@@ -64,6 +64,8 @@ class InverterReplay:
     def summary(self) -> list[tuple[str, str]]:
         rows = [("charges ended", str(self._ended_charges))]
         for direction, stopped_s in self._stopped_s.items():
-            hours = (f"{time_s / 3600:.1f} h {cause}" for cause, time_s in stopped_s.most_common())
+            hours = (
+                f"{time_s / 3600:.1f} h {cause}" for cause, time_s in sorted(stopped_s.items())
+            )
             rows.append((f"{direction} stopped", ", ".join(hours) or "never"))
         return rows

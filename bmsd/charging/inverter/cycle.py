@@ -15,6 +15,7 @@ REBULK_SOC_DROP = 0.1
 _HOLD_SOC_DROP = 0.03
 _GRID_CHARGE_SOC_RISE = 0.05
 _UNBALANCED_SOC_SPREAD = 0.08
+_NEARLY_FULL_SOC = 0.9
 # A full charge that did not help is not asked for again at once.
 _UNCERTAINTY_SPACING_S = DAY_S
 _BALANCE_SPACING_S = 3 * DAY_S
@@ -115,8 +116,11 @@ def _absorption_v(levels: Levels, packs: tuple[PackReading, ...]) -> float:
 
 def _full_charge_due(levels: Levels, cycle: Cycle, bank: BankReading) -> FullCharge | None:
     widest = levels.settings.full_charge_sigma
-    # The band may narrow without a full charge, as near empty.
-    has_narrowed = bank.soc_sigma < 0.75 * widest and bank.soc < soc_target(levels, cycle) - 0.1
+    # The band may narrow without a full charge: near empty, or when the SOC is set. It also does
+    # on the way to full, which is no reason to stop short.
+    has_narrowed = (
+        bank.soc_sigma < 0.75 * widest and bank.soc < soc_target(levels, cycle) - 0.1
+    ) or (bank.soc_sigma < widest / 4 and bank.soc < _NEARLY_FULL_SOC)
     if cycle.full_charge and not (cycle.full_charge == FullCharge.UNCERTAINTY and has_narrowed):
         return cycle.full_charge
     if bank.soc_sigma > widest and cycle.since_full_s >= _UNCERTAINTY_SPACING_S:

@@ -8,7 +8,7 @@ from functools import partial
 from typing import NoReturn
 
 from bmsd.charging.inverter.decide import on_stopping
-from bmsd.charging.inverter.status import InverterStatus
+from bmsd.charging.inverter.status import Cause, InverterStatus
 from bmsd.charging.status import Control
 from bmsd.daemon.bank.store import CycleStore
 from bmsd.daemon.config import Config
@@ -132,6 +132,7 @@ def _log_changes(before: InverterStatus | None, after: InverterStatus) -> None:
             status.phase,
             status.full_charge,
             status.alarms,
+            status.discharge_current_cause in (Cause.PACK_OFFLINE, Cause.PACK_BLOCKED),
             status.charge_current_a > 0 or status.charge_current_cause,
             status.discharge_current_a > 0 or status.discharge_current_cause,
         )

@@ -140,6 +140,12 @@ def test_a_wide_band_asks_for_one_full_charge_and_not_for_the_grid():
     assert (told.full_charge, told.phase, told.soc) == (None, "hold", 1)
 
 
+def test_a_band_that_has_narrowed_otherwise_needs_no_full_charge():
+    rig = Rig(soc_target=0.5)
+    assert rig.run(soc=0.6, sigma=0.1).full_charge == "uncertainty"
+    assert rig.run(sigma=0.01).phase == "hold"
+
+
 def test_cells_that_ended_unbalanced_get_another_full_charge_after_three_days():
     rig = Rig(soc_target=0.8, max_absorption_s=100)
     rig.run(200, cell_v=3.4, high_v=3.5, soc=0.7)

@@ -91,7 +91,8 @@ class Packs:
 
         def cells_v(currents_a: Floats) -> Floats:
             through_a = currents_a[:, None]
-            return rest_v(surface + through_a * surface_per_a) + kept_v + through_a * ohm
+            total_v: Floats = rest_v(surface + through_a * surface_per_a) + kept_v + through_a * ohm
+            return total_v
 
         # Newton's method, since the curve is steep at its ends.
         currents_a = self.currents_a
