@@ -19,7 +19,7 @@ SAG_S = 600.0
 """A supply that stays low for this long is taken as it is. Each large surge doubles the time."""
 _LONGEST_SAG_S = 16 * SAG_S
 # A load that changed during a pause may hide the converter's current for this long.
-_WANDERING_S = 30.0
+_WANDERING_S = 90.0
 _ARRIVED = 0.95
 # Of the surge level: what the battery may get where a return or a load's end is to be expected.
 _CAUTION = 0.9
@@ -80,15 +80,23 @@ class ConverterEstimate:
         return _OHM_MARGIN * self._ohm if self._is_ohm_measured else self._limits.max_wiring_ohm
 
     def highest_duty(self) -> float:
-        point, most_a = self._point, self._most_a
-        if point is None or self._is_tracking:
+        if self._is_tracking:
             return math.inf
-        duty = (self._battery_v + self._jitter_v / 2 + most_a * self._ohm) / self._supply_v(point)
-        if self._is_ohm_measured:
-            return duty
+        point, most_a = self._point, self._most_a
         # In discontinuous conduction the current grows only with the square of the duty.
-        growth = math.sqrt(most_a / max(point.converter_a, self._noise_a / 100))
-        return max(duty, min(growth * point.duty, self._limits.safe_duty(self._battery_v)))
+        safe_duty = self._limits.safe_duty(self._battery_v)
+        worst_a = self._limits.most_current_a(safe_duty, self._battery_v)
+        harmless_duty = safe_duty * math.sqrt(most_a / worst_a)
+        if point is None:
+            return min(harmless_duty, safe_duty)
+        if not self._is_ohm_measured:
+            growth = math.sqrt(most_a / max(point.converter_a, self._noise_a / 100))
+            harmless_duty = max(harmless_duty, growth * point.duty)
+        # Room for the voltage's noise. At the bound, each measurement would add it anew.
+        is_at_bound = point.converter_a > 0.9 * self._limits.max_converter_a
+        noise_v = 0.0 if is_at_bound else self._jitter_v / 2
+        duty = (self._battery_v + noise_v + most_a * self._ohm) / self._supply_v(point)
+        return max(duty, min(harmless_duty, safe_duty))
 
     def pass_time(
         self, reading: Reading, jitter_v: float, noise_a: float, is_satisfied: bool
@@ -184,12 +192,17 @@ class ConverterEstimate:
         return min(most_a, _CAUTION * self._limits.surge_a + self._least_load_a)
 
     def _prove(self, point: OperatingPoint) -> None:
-        if point.converter_a > self._noise_a:
+        most_a = self._limits.most_current_a(point.duty, point.battery_v)
+        if self._noise_a < point.converter_a < most_a:
             self._proven = point
 
     def _doubt(self, reading: Reading, duty: float, low_a: float, high_a: float) -> Finding | None:
         """Why a measured current must not raise the bound; None if it may."""
         if (proven := self._proven) is None:
+            return None
+        is_starting = not self._is_ohm_measured and proven.converter_a <= self._telling_a(proven)
+        if is_starting and self._wandering_s > 0:
+            # A load that wanders by more than the current itself would never let the start go on.
             return None
         expected_a, mean_a = self._estimate_a(proven, duty), (low_a + high_a) / 2
         is_low = high_a < min(expected_a, self._limits.settings.current_a)

@@ -19,6 +19,8 @@ _LONGEST_PAUSE_S = 3.0
 _LONGEST_PAUSE_SAMPLES = 5
 # A shorter load is not worth a measurement.
 _LIMITED_S = 1.5
+# Between two measurements, so that the bound which the first one set takes effect.
+_LEAST_STEPS = 3
 _MEASURE_AGAIN_S = {
     Finding.ROOM: 0.0,
     Finding.UNCLEAR: 3.0,
@@ -134,6 +136,7 @@ class Drive:
         if self._measurement:
             regulator.keep(reading, self._measurement.duty)
             return
+        self._steps += 1
         output_a = reading.current_a - sensors.rest_a
         regulator.step(reading, wanted_a, headroom_v, output_a, self._converter.highest_duty())
 
@@ -141,6 +144,7 @@ class Drive:
         """Duty 0. A pause that is under way may still end as planned."""
         self._regulator.stop()
         self._measurement: _Measurement | None = None
+        self._steps = 0
 
     def stop(self) -> None:
         """Duty 0, and a soft start afterwards."""
@@ -203,7 +207,8 @@ class Drive:
     def _wants_measurement(self, reading: Reading) -> bool:
         if self._measurement:
             return False
-        if self._converter.needs_measuring(reading.current_a - self._sensors.rest_a):
+        output_a = reading.current_a - self._sensors.rest_a
+        if self._steps >= _LEAST_STEPS and self._converter.needs_measuring(output_a):
             return True
         is_hidden = not self._sensors.sees_current(reading)
         if not (is_hidden or self._regulator.is_limited):

@@ -1,5 +1,6 @@
 """The charger's limits: the settings, filled in from the battery and checked against each other."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,6 +20,8 @@ _LEAST_CELL_OHM_AH = 0.02
 _LEAST_WIRING_OHM = 0.02
 _LEAST_WIRING_DROP_V = 0.06
 MOST_WIRING_DROP_V = 1.0
+# Inductance times frequency: 4 µH at 25 kHz.
+_LEAST_INDUCTOR_OHM = 0.1
 
 
 class _Chemistry(NamedTuple):
@@ -74,6 +77,13 @@ class ChargeLimits:
     def safe_duty(self, battery_v: float) -> float:
         """Below this not even the strongest supply makes a continuous current."""
         return battery_v / self.strongest_supply_v
+
+    def most_current_a(self, duty: float, battery_v: float) -> float:
+        """Up to `safe_duty`: what the smallest inductor gives in discontinuous conduction."""
+        supply_v = self.strongest_supply_v
+        if not 0 < battery_v < supply_v or duty > self.safe_duty(battery_v):
+            return math.inf
+        return duty**2 * supply_v * (supply_v - battery_v) / (2 * _LEAST_INDUCTOR_OHM * battery_v)
 
 
 def charge_limits(

@@ -178,7 +178,9 @@ def test_a_pulsing_load_neither_stops_the_charge_nor_raises_a_fault(period_s, pu
     trace = loop.run(2000 * period_s)
 
     assert not trace.all_faults
-    assert trace.current_a[500:].mean() > 0.5 * CURRENT_A
+    # A load that switches within every measuring pause keeps the converter's bound low.
+    share = 0.3 if pulse_s <= 3 * period_s else 0.5
+    assert trace.current_a[500:].mean() > share * CURRENT_A
 
 
 def test_the_duty_is_not_left_up_when_load_and_supply_go_together():

@@ -69,6 +69,25 @@ def test_a_large_load_leaves_the_converter_at_its_bound_and_says_so(loop_ohm, mo
     assert after[-1].current_a == pytest.approx(CURRENT_A, rel=0.05)
 
 
+def test_the_bound_holds_at_one_sample_a_second():
+    trace = Installation(loop_ohm=0.01, period_s=1.0).settled().run(200, load=100)
+    assert trace.converter_a[10:].max() < 1.15 * MAX_CONVERTER_A
+    assert trace.converter_a.mean() > 0.8 * MAX_CONVERTER_A
+
+
+def test_a_load_that_grows_from_the_start_is_bounded_too():
+    trace = Installation(period_s=1.0).run(400, load=lambda time_s: min(time_s / 2, 80))
+    assert 0.9 * MAX_CONVERTER_A < trace.converter_a.max() < 1.15 * MAX_CONVERTER_A
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_at_one_sample_a_second_a_charge_starts_beside_a_wandering_load(seed):
+    load = wandering(Random(seed), 5, 45, step_s=2)
+    trace = Installation(limit_a=22, period_s=1.0).run(700, load)
+    assert not trace.all_faults
+    assert trace.converter_a[500:].mean() > 12
+
+
 def test_a_load_that_creeps_up_is_bounded_too():
     trace = Installation().settled().run(200, load=lambda time_s: time_s / 3)
     assert 0.9 * MAX_CONVERTER_A < trace.converter_a.max() < 1.1 * MAX_CONVERTER_A
