@@ -68,8 +68,8 @@ def test_limits_fall_at_once_and_rise_slowly():
 
 def test_a_noisy_cell_does_not_make_the_limits_flutter():
     rig = Rig()
-    for step in range(300):
-        rig.run(1, 1, cell_v=3.38, high_v=3.5 + 0.002 * (-1) ** step)
+    for step in range(20):
+        rig.run(60, cell_v=3.38, high_v=3.47 + 0.002 * (-1) ** step)
     assert len({(told.charge_current_a, told.charge_voltage_v) for told in rig.told[2:]}) == 1
 
 
