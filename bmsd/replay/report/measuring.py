@@ -74,9 +74,8 @@ def current_sensor(found: Findings, battery: Battery) -> Topic:
         verdict, headline, details, advice = _count(found.sensor, battery)[1:]
     if found.dead_band_a is None:
         details.append(
-            "Dead band: none shows. A log of averages would hide one."
-            if found.sensor
-            else "No dead band shows, in which small currents read as 0 A."
+            "No dead band shows, in which small currents read as 0 A. A short log, or one of"
+            " averages, would hide it."
         )
     else:
         edge = quantity(found.dead_band_a, "A")
