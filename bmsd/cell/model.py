@@ -22,7 +22,7 @@ import numpy as np
 
 from bmsd.cell.interface import Array, Drive
 from bmsd.cell.parameters import Cell
-from bmsd.cell.tables import Tables, depletion_factor
+from bmsd.cell.tables import Tables, depletion_factor, distinct
 
 STEPS_PER_K = 10
 """Parameters are worked out, and kept, for each tenth of a kelvin."""
@@ -163,7 +163,7 @@ class EscModel:
 
     def soc_at(self, voltage_v: Array | float, temperature_c: float) -> Array:
         """The SOC, from 0 to 1, whose OCV is nearest to this voltage."""
-        soc = np.unique(np.clip([0, *self._tables.soc, 1], 0, 1))
+        soc = distinct(np.clip([0, *self._tables.soc, 1], 0, 1))
         return np.asarray(np.interp(voltage_v, self.ocv_v(soc, temperature_c), soc))
 
     def resistance_ohm(self, soc: Array | float, temperature_c: float, horizon_s: float) -> Array:

@@ -1,5 +1,7 @@
 """A cell's parameters at one temperature, as straight segments over SOC."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from bmsd.cell.interface import Array
@@ -25,6 +27,11 @@ def depletion_factor(temperature_c: Array | float, diffusion_k: float) -> Array:
     return arrhenius(np.maximum(temperature_c, -20.0), diffusion_k)
 
 
+def distinct(values: Iterable[float]) -> Array:
+    """In rising order. `np.unique` would import `numpy.ma`, which costs the daemon a megabyte."""
+    return np.array(sorted(set(values)), dtype=float)
+
+
 def _on_grid(grid: Array, points: tuple[float, ...], values: tuple[float, ...]) -> Array:
     return np.interp(grid, points, values) if values else np.zeros_like(grid)
 
@@ -35,7 +42,7 @@ class Tables:
     def __init__(self, cell: Cell) -> None:
         ocv, resistance = cell.ocv, cell.resistance
         inner = [soc for soc in resistance.soc if ocv.soc[0] < soc < ocv.soc[-1]]
-        self.soc = np.unique([*ocv.soc, *inner])
+        self.soc = distinct([*ocv.soc, *inner])
         self._widths = np.diff(self.soc)
         self._ocv_v = _on_grid(self.soc, ocv.soc, ocv.voltage_v)
         self._v_per_k = _on_grid(self.soc, ocv.soc, ocv.v_per_k)

@@ -3,64 +3,10 @@
 import io
 import os
 import sys
-from collections.abc import Iterable
-from importlib import import_module
-from typing import Annotated, NoReturn
-
-import typer
+from pathlib import Path
+from typing import NoReturn
 
 from bmsd.errors import UserError
-from bmsd.version import __version__
-
-# Each is the function `command` in its module.
-COMMANDS = {
-    "demo": "bmsd.cli.demo",
-    "init": "bmsd.cli.service.init",
-    "check": "bmsd.cli.service.check",
-    "learn": "bmsd.cli.service.learn",
-    "run": "bmsd.cli.service.run",
-    "status": "bmsd.cli.service.status",
-    "install": "bmsd.cli.service.install",
-    "safe-off": "bmsd.cli.service.safe_off",
-    "replay": "bmsd.cli.replay",
-    "report": "bmsd.cli.report",
-    "cells": "bmsd.cli.cells",
-    "fit": "bmsd.cli.lab.fit",
-    "tune": "bmsd.cli.lab.tune",
-    "train": "bmsd.cli.lab.train",
-    "bench": "bmsd.cli.lab.bench",
-}
-
-
-def _print_version(wanted: bool) -> None:
-    if wanted:
-        print(f"bmsd {__version__}")
-        raise typer.Exit
-
-
-def _root(
-    version: Annotated[
-        bool,
-        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
-    ] = False,
-) -> None:
-    """Battery state of charge, with an honest uncertainty.
-
-    Example: bmsd demo
-    """
-
-
-def build_app(names: Iterable[str] = COMMANDS) -> typer.Typer:
-    app = typer.Typer(
-        callback=_root,
-        no_args_is_help=True,
-        add_completion=False,
-        pretty_exceptions_enable=False,
-        rich_markup_mode=None,
-    )
-    for name in names:
-        app.command(name)(import_module(COMMANDS[name]).command)
-    return app
 
 
 def main() -> None:
@@ -69,11 +15,9 @@ def main() -> None:
     # A terminal that cannot show ° or σ is no reason to fail.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
-    # Loading only the chosen command keeps the daemon small and `safe-off` quick.
-    chosen = tuple(name for name in COMMANDS if sys.argv[1:2] == [name])
     try:
         try:
-            build_app(chosen or COMMANDS)(prog_name="bmsd")
+            _dispatch(sys.argv[1:])
         finally:
             _flush_output()
     except KeyboardInterrupt:
@@ -84,9 +28,23 @@ def main() -> None:
         _refuse(str(error))
     except OSError as error:
         # In the daemon it is a fault of bmsd's own, and the journal should have the traceback.
-        if chosen == ("run",):
+        if sys.argv[1:2] == ["run"]:
             raise
         _refuse(f"{error.filename}: {error.strerror}" if error.filename else str(error))
+
+
+def _dispatch(words: list[str]) -> None:
+    # The daemon would hold the parser in memory for months, so its two usual forms do without.
+    if words == ["run"] or (words[:2] == ["run", "--config"] and len(words) == 3):
+        from bmsd.daemon.launch import run_daemon
+
+        run_daemon(Path(words[2]) if words[2:] else None)
+        return
+    from bmsd.cli.app import COMMANDS, build_app
+
+    # Loading only the chosen command keeps `safe-off` quick.
+    chosen = [name for name in COMMANDS if words[:1] == [name]]
+    build_app(chosen or COMMANDS)(prog_name="bmsd")
 
 
 def _flush_output() -> None:

@@ -1,17 +1,15 @@
 """Wires the parts together, and starts and stops them in a safe order."""
 
 import asyncio
-import gc
 import logging
 import signal
 import sys
 from pathlib import Path
 from typing import NamedTuple
 
-from bmsd.daemon.bank.controls import BankControls
-from bmsd.daemon.bank.loop import BankLoop
 from bmsd.daemon.config import Config
 from bmsd.daemon.history import keep_history
+from bmsd.daemon.host import memory
 from bmsd.daemon.pack import Pack
 from bmsd.daemon.status.server import log_figures, serve_status
 from bmsd.daemon.systemd import Notifier
@@ -54,8 +52,8 @@ class Daemon:
         # They end in reverse: duty 0 first, then the source, the publishers and the state.
         async with tasks:
             await self._start(tasks)
-            # Start-up objects live for ever; a collection that skips them cannot delay a step.
-            gc.freeze()
+            memory.end_start_up()
+            tasks.spawn(memory.keep_trimmed())
             self._notifier.send("READY=1")
             tasks.spawn(self._stop.wait())
             try:
@@ -72,6 +70,10 @@ class Daemon:
         shown = [_Shown(pack.config, pack.logbook, pack.control) for pack in self.packs]
         bank = None
         if config.packs or config.inverter:
+            # Like the page, imported only by a daemon that needs it.
+            from bmsd.daemon.bank.controls import BankControls
+            from bmsd.daemon.bank.loop import BankLoop
+
             bank = BankLoop(config, self.packs, tasks)
             controls = BankControls(bank.bank, bank.store, [pack.control for pack in self.packs])
             if config.packs:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from pydantic import Field
 
@@ -25,8 +25,6 @@ from bmsd.errors import UserError, require
 from bmsd.filters.registry import DEFAULT_FILTER, find_filter
 from bmsd.filters.tuning_file import read_tuning
 from bmsd.health.capacity import CAPACITY_METHODS
-from bmsd.pipeline.bank.member import Pack
-from bmsd.pipeline.bank.step import Bank
 from bmsd.pipeline.estimator import ASSUMED_TEMPERATURE_C, Estimation
 from bmsd.pipeline.step import Pipeline
 from bmsd.protection.settings import ProtectionSettings
@@ -43,6 +41,9 @@ from bmsd.settings import (
     suggest,
     validate,
 )
+
+if TYPE_CHECKING:
+    from bmsd.pipeline.bank.step import Bank
 
 # A charger must not run for longer than this without a sample.
 _LONGEST_BLIND_S = 3.0
@@ -166,7 +167,10 @@ class Config:
         """Each that has a source of its own."""
         return self.packs or (self,)
 
-    def new_bank(self, pipelines: Sequence[Pipeline] = ()) -> Bank:
+    def new_bank(self, pipelines: Sequence[Pipeline] = ()) -> "Bank":
+        from bmsd.pipeline.bank.member import Pack
+        from bmsd.pipeline.bank.step import Bank
+
         pipelines = pipelines or [each.new_pipeline() for each in self.batteries]
         packs = [
             Pack(each.name, pipeline, each.protection, *each.ratings_a)

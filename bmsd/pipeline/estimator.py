@@ -13,7 +13,6 @@ from bmsd.cell.interface import Array, Drive
 from bmsd.errors import UserError
 from bmsd.estimate import Estimate
 from bmsd.filters.interface import CONVERGED_SIGMA, GUESS_SIGMA, FilterSettings, PackFilter
-from bmsd.filters.kalman.settings import KalmanSettings
 from bmsd.filters.registry import DEFAULT_FILTER, find_filter
 from bmsd.health.capacity import CLOSED_LOOP
 from bmsd.health.pack import pack_soc
@@ -45,7 +44,12 @@ class Estimation:
     temperature_is_ambient: bool = False
 
     def __post_init__(self) -> None:
-        if self.capacity_method == CLOSED_LOOP and not isinstance(self.settings, KalmanSettings):
+        if self.capacity_method != CLOSED_LOOP:
+            return
+        # Here, so that a daemon loads only its own filter.
+        from bmsd.filters.kalman.settings import KalmanSettings
+
+        if not isinstance(self.settings, KalmanSettings):
             raise UserError(
                 f"the capacity method {CLOSED_LOOP!r} cannot feed the filter {self.filter!r}; "
                 "choose one of the papers' Kalman filters, such as 'ekf', or 'end-of-charge'"

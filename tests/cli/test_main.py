@@ -7,7 +7,7 @@ import typer
 from typer.testing import CliRunner
 
 import bmsd
-from bmsd.cli.main import COMMANDS, build_app
+from bmsd.cli.app import COMMANDS, build_app
 from tests.support import BMSD, run_bmsd
 
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import tomli_w
 
-from bmsd.bench.cost.daemon_rig import BMSD, resident_mb
+from bmsd.bench.cost.daemon_rig import BMSD, process_cpu_s, resident_mb
 from bmsd.bench.suite import Options, Table
 from bmsd.cell.battery import Battery
 from bmsd.cell.file import load_cell
@@ -58,7 +58,7 @@ def _measure(folder: Path, stack: ExitStack, duration_s: int) -> tuple[float, fl
     heard, began_s, cpu_before_s = bytearray(), time.monotonic(), 0.0
     for second in range(_WARM_UP_S + duration_s):
         if second == _WARM_UP_S:
-            cpu_before_s, heard = _cpu_s(process.pid), bytearray()
+            cpu_before_s, heard = process_cpu_s(process.pid), bytearray()
         for index, (sensor, plant) in enumerate(zip(sensors, plants, strict=True)):
             sample = plant.step()
             time.sleep(max(began_s + second + index / PACKS - time.monotonic(), 0.0))
@@ -68,7 +68,7 @@ def _measure(folder: Path, stack: ExitStack, duration_s: int) -> tuple[float, fl
             heard += os.read(adapter, 65_536)
     if process.poll() is not None or heard.count(_LIMITS_FRAME) < 0.8 * duration_s:
         raise RuntimeError(f"the inverter heard too little:\n{(folder / 'log').read_text()}")
-    return 100 * (_cpu_s(process.pid) - cpu_before_s) / duration_s, resident_mb(process.pid)
+    return 100 * (process_cpu_s(process.pid) - cpu_before_s) / duration_s, resident_mb(process.pid)
 
 
 def _config(ports: list[str], broker_port: int) -> dict[str, Any]:
@@ -94,8 +94,3 @@ def _terminal(stack: ExitStack) -> tuple[int, str]:
     stack.callback(os.close, near)
     stack.callback(os.close, far)
     return near, os.ttyname(far)
-
-
-def _cpu_s(pid: int) -> float:
-    threads = Path(f"/proc/{pid}/task").glob("*/schedstat")
-    return sum(int(thread.read_text().split()[0]) for thread in threads) / 1e9

@@ -32,6 +32,14 @@ def resident_mb(pid: int, key: str = "VmRSS") -> float:
     return sum(int(line.split()[1]) for line in lines if line.startswith(key)) * 1024 / 1e6
 
 
+def process_cpu_s(pid: int) -> float:
+    return sum(map(_cpu_s, Path(f"/proc/{pid}/task").iterdir()))
+
+
+def _cpu_s(thread: Path) -> float:
+    return int((thread / "schedstat").read_text().split()[0]) / 1e9
+
+
 def sample_line(sample: Sample) -> bytes:
     return f"{sample.current_a:.3f},{sample.voltage_v:.4f},{sample.temperature_c}\n".encode()
 
@@ -71,18 +79,25 @@ class Rig:
         self._duty_was_written(timeout_s)
         return time.perf_counter() - began_s
 
+    def loop_time_for(self, line: bytes) -> float:
+        """Send one sample; the CPU seconds of the event loop's thread until it sleeps again."""
+        before_s = after_s = self._sleeping_loop_cpu_s()
+        self.send(line)
+        while after_s == before_s:
+            after_s = self._sleeping_loop_cpu_s()
+        return after_s - before_s
+
     def log(self) -> str:
         return (self._folder / "log").read_text()
 
     def duty(self) -> float:
         return int(self._duty_file.read_text().split()[0]) / _PERIOD_NS
 
-    def resident_mb(self) -> float:
-        return resident_mb(self._daemon.pid)
+    def resident_mb(self, key: str = "VmRSS") -> float:
+        return resident_mb(self._daemon.pid, key)
 
     def cpu_s(self) -> float:
-        threads = Path(f"/proc/{self._daemon.pid}/task").glob("*/schedstat")
-        return sum(int(thread.read_text().split()[0]) for thread in threads) / 1e9
+        return process_cpu_s(self._daemon.pid)
 
     def freeze_broker(self) -> None:
         self._broker.send_signal(signal.SIGSTOP)
@@ -96,10 +111,20 @@ class Rig:
         rejected = sum(count for name, count in counters.items() if name.startswith("rejected"))
         return int(self.sent - counters["samples"] + rejected)
 
+    def _sleeping_loop_cpu_s(self) -> float:
+        thread = Path(f"/proc/{self._daemon.pid}/task/{self._daemon.pid}")
+        while self._daemon.poll() is None:
+            time.sleep(0.002)
+            # Not while it only waits for another thread to give up the interpreter.
+            if "poll" in (thread / "wchan").read_text():
+                return _cpu_s(thread)
+        raise RuntimeError(f"the daemon ended:\n{self.log()}")
+
     def _start_daemon(self, stack: ExitStack, tables: dict[str, Any], port: str) -> None:
         broker_port = free_port(0)
         config = {**tables, "state_dir": str(self._folder)}
-        config["source"] = {"driver": "serial", "port": port}
+        source = {"driver": "serial", **config.get("source", {})}
+        config["source"] = source | {"channel" if source["driver"] == "can" else "port": port}
         config["mqtt"] = {"port": broker_port, **config.get("mqtt", {})}
         if "charger" in config:
             chip = str(self._duty_file.parents[1])

@@ -16,7 +16,7 @@ from bmsd.cell.curve import warp_shape
 from bmsd.cell.interface import Array
 from bmsd.cell.noise import SLOW_BRANCH_S, load_error_growth, rest_error_v
 from bmsd.cell.parameters import Cell
-from bmsd.cell.tables import END_OCV_SLOPE_V, Tables, depletion_factor
+from bmsd.cell.tables import END_OCV_SLOPE_V, Tables, depletion_factor, distinct
 from bmsd.filters.augmented import features
 from bmsd.filters.augmented.features import Features
 from bmsd.filters.augmented.mixture import NODES, Mixture, Noise
@@ -87,7 +87,7 @@ class Voltage:
     def __init__(self, cell: Cell, rows: Features) -> None:
         self._cell, self._columns, self._tables = cell, rows.columns, Tables(cell)
         soc = self._tables.soc
-        self.places = np.unique([soc[0] - 1, *soc, *KNOTS_SOC, KNEE_SOC, soc[-1] + 1])
+        self.places = distinct([soc[0] - 1, *soc, *KNOTS_SOC, KNEE_SOC, soc[-1] + 1])
         self._widths = np.diff(self.places)
         self._to_places = np.array([np.interp(self.places, soc, row) for row in np.eye(len(soc))]).T
         self._blank = np.zeros((len(self.places), RELAXATION + 1))
