@@ -33,6 +33,7 @@ class Pack:
         output_lock = self._lock_output()
         store = StateStore(Disk(config))
         self.pipeline = store.pipeline
+        self.pipeline.estimator.prepare()
         self.board = Board(
             config.name, config.estimation.filter, self.pipeline, self.pipeline.supervisor.control
         )

@@ -12,7 +12,7 @@ from bmsd.cell.battery import Battery
 from bmsd.cell.interface import Array, Drive
 from bmsd.errors import UserError
 from bmsd.estimate import Estimate
-from bmsd.filters.interface import CONVERGED_SIGMA, GUESS_SIGMA, FilterSettings, PackFilter
+from bmsd.filters.interface import CONVERGED_SIGMA, GUESS_SIGMA, Filter, FilterSettings, PackFilter
 from bmsd.filters.registry import DEFAULT_FILTER, find_filter
 from bmsd.health.capacity import CLOSED_LOOP
 from bmsd.health.pack import pack_soc
@@ -72,6 +72,7 @@ class PackEstimator:
         self._battery = battery
         self._cell = battery.cell
         self._estimation = estimation
+        self._spare: dict[int, Filter] = {}
         self._thermometer = CellThermometer(
             battery.cell, estimation.temperature_c, estimation.temperature_is_ambient
         )
@@ -81,6 +82,17 @@ class PackEstimator:
         self._unseen_s: float | None = None
         self.drive = Drive(0.0, 0.0, estimation.temperature_c)
         """What acted on one cell in the last step."""
+
+    def prepare(self) -> None:
+        """Do now what would slow the first step. It changes no result."""
+        create, series = self._estimation.settings.create, self._battery.series
+        # Each of NumPy's routines is slow at its first call.
+        middle_v = (self._cell.min_v + self._cell.max_v) / 2
+        with contextlib.suppress(ArithmeticError, ValueError):
+            create(self._cell, series).start(self.drive, np.full(series, middle_v), None)
+        # Only a sample can tell whether the cells are measured one by one.
+        if self._batch < series:
+            self._spare = {series: create(self._cell, series)}
 
     def step(self, sample: Sample, dt_s: float) -> Belief:
         if len(sample.cell_voltages_v) > self._batch:
@@ -185,7 +197,8 @@ class PackEstimator:
         return False
 
     def _use_new_filter(self, batch: int) -> None:
-        self.filter = self._estimation.settings.create(self._cell, batch)
+        spare, self._spare = self._spare.get(batch), {}
+        self.filter: Filter = spare or self._estimation.settings.create(self._cell, batch)
         self._batch = batch
         self._started = self._has_failed = False
         self._belief = None

@@ -188,13 +188,17 @@ with background_logging():
     assert process.communicate()[0] == b"done\n"
 
 
-def test_the_daemon_imports_nothing_heavy(tmp_path, rig, broker):
+def test_the_daemon_imports_nothing_that_it_does_not_need(tmp_path, rig, broker):
     config = serial_config(rig.port, broker.port)
     with Daemon(tmp_path, config, {"PYTHONPROFILEIMPORTTIME": "1"}) as daemon:
         daemon.wait_for_log("samples are arriving")
+        daemon.wait_for_log("connected to the MQTT broker")
         imported = {line.split("|")[-1].strip() for line in daemon.log.splitlines()}
     assert "uvloop" in imported
-    assert not imported & {"scipy", "matplotlib", "can", "cantools", "aiohttp", "rich"}
+    libraries = "aiohttp can cantools matplotlib prometheus_client rich scipy typer websockets"
+    parts = "filters.kalman filters.learned logs.reader pipeline.bank publish.web"
+    unwanted = {"numpy.ma", "numpy.random", *libraries.split()}
+    assert not imported & (unwanted | {f"bmsd.{part}" for part in parts.split()})
 
 
 def test_safe_off_needs_neither_the_cell_nor_the_state(tmp_path):

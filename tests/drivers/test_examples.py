@@ -42,7 +42,7 @@ def test_each_source_has_an_example():
 def test_a_daemon_imports_only_its_own_driver(example, folders, libraries, monkeypatch):
     monkeypatch.setenv("BMSD_HOME_ASSISTANT_TOKEN", "made-up")
     program = f"""if True:
-        import pathlib, sys, bmsd.cli.service.run, bmsd.daemon.assembly, bmsd.daemon.config
+        import pathlib, sys, bmsd.daemon.launch
         config = bmsd.daemon.config.load_config(pathlib.Path("config/{example}.toml"))
         config.source.create(config.battery)
         print(*sys.modules)

@@ -173,3 +173,15 @@ def test_no_samples_break_the_pipeline_or_take_soc_out_of_range(name, steps):
             assert 0 <= belief.estimate.soc_sigma < math.inf
             assert math.isfinite(monitor.health().max_discharge_a)
     json.dumps(monitor.save(), allow_nan=False)
+
+
+@pytest.mark.parametrize("with_cells", [True, False])
+def test_a_prepared_estimator_builds_no_filter_in_a_step_and_gives_the_same(
+    with_cells, monkeypatch
+):
+    samples, _ = simulate([0.5, 0.6], [-1.0] * 5, with_cells=with_cells)
+    expected = run(pipeline("augmented", series=2), samples)
+    prepared = pipeline("augmented", series=2)
+    prepared.estimator.prepare()
+    monkeypatch.setattr(type(prepared.estimation.settings), "create", None)
+    assert run(prepared, samples) == expected

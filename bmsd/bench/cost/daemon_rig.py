@@ -24,6 +24,8 @@ BMSD = (sys.executable, "-m", "bmsd")
 _IN_CLOSE_WRITE = 0x8
 _PERIOD_NS = 40_000
 _START_S = 60.0
+# Longer than a thread waits for another to give up the interpreter.
+_ASLEEP_S = 0.006
 
 
 def resident_mb(pid: int, key: str = "VmRSS") -> float:
@@ -114,10 +116,10 @@ class Rig:
     def _sleeping_loop_cpu_s(self) -> float:
         thread = Path(f"/proc/{self._daemon.pid}/task/{self._daemon.pid}")
         while self._daemon.poll() is None:
-            time.sleep(0.002)
-            # Not while it only waits for another thread to give up the interpreter.
-            if "poll" in (thread / "wchan").read_text():
-                return _cpu_s(thread)
+            before_s = _cpu_s(thread)
+            time.sleep(_ASLEEP_S)
+            if "(sleeping)" in (thread / "status").read_text() and _cpu_s(thread) == before_s:
+                return before_s
         raise RuntimeError(f"the daemon ended:\n{self.log()}")
 
     def _start_daemon(self, stack: ExitStack, tables: dict[str, Any], port: str) -> None:

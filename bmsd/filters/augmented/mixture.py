@@ -72,7 +72,8 @@ class Mixture:
         innovation in σ², had the window been all news.
         """
         along = axis[:, None]
-        narrow = self.covariance - (1 - _NODE_VARIANCE) * (along.mT * along)
+        narrow = along.mT * ((_NODE_VARIANCE - 1) * along)
+        narrow += self.covariance
         cross = jacobian @ narrow
         expected, squared = np.vecdot(jacobian, cross), innovation * innovation
         variance = expected + noise.tempered
@@ -87,7 +88,8 @@ class Mixture:
         shift = np.vecmat(weight, moved)
         root_weight = np.sqrt(weight)[..., None]
         spread, gained = (moved - shift[:, None]) * root_weight, gained * root_weight
-        self._take(shift, narrow + spread.mT @ spread - gained.mT @ gained, held)
+        narrow += np.concatenate((spread, -gained), 1).mT @ np.concatenate((spread, gained), 1)
+        self._take(shift, narrow, held)
         self.reweigh(likelihood)
         return float(self.weight @ (squared / (expected + noise.plain)).min(axis=1))
 
@@ -183,9 +185,14 @@ class Mixture:
         weight = shares.sum(axis=1)
         shares /= weight[:, None]
         mean = shares @ self.mean
-        distance = self.mean - mean[group]
-        each = self.covariance + distance[:, :, None] * distance[:, None]
-        covariance = (shares @ each.reshape(len(keys), -1)).reshape(-1, *each.shape[1:])
+        # Most hypotheses stay alone, and keep their covariance.
+        is_shared = np.bincount(group) > 1
+        members = is_shared[group]
+        distance = (self.mean - mean[group])[members]
+        each = self.covariance[members]
+        each += distance[:, :, None] * distance[:, None]
+        covariance = self.covariance[first]
+        covariance[is_shared] = np.tensordot(shares[is_shared][:, members], each, 1)
         return Mixture(weight / weight.sum(), self.kind[first], mean, covariance)
 
 

@@ -117,7 +117,12 @@ class Motion:
         offset_a2 = mixture.mean[:, OFFSET] ** 2 + mixture.covariance[:, OFFSET, OFFSET]
         doubt = math.sqrt(mixture.weight @ offset_a2) * passed.item(features.OFFSET_SOC_PER_A)
         mixture.mean, jacobian, added = self.transition(mixture.mean, passed, doubt)
-        covariance = jacobian @ mixture.covariance @ jacobian.mT
+        # J·P·Jᵀ, where J is diagonal but for the SOC's row: a third of the work.
+        kept, row = jacobian[0].diagonal(), jacobian[:, SOC]
+        cross = np.matvec(mixture.covariance, row)
+        covariance = mixture.covariance * (kept[:, None] * kept)
+        covariance[:, SOC] = covariance[:, :, SOC] = cross * kept
+        covariance[:, SOC, SOC] = np.vecdot(row, cross)
         diagonals(covariance)[:] += added
         forgotten = passed[features.TIME_S] / FORGETTING_S
         forgotten += passed[features.TRAVEL] / FORGETTING_CAPACITIES
