@@ -72,5 +72,5 @@ def test_the_flag_changes_only_the_soc_and_its_sigma(tmp_path):
     )
     differing = [name for name in live.dtype.names if np.any(live[name] != smooth[name])]
     assert differing == ["soc", "soc_sigma"]
-    assert abs(smooth["soc"][0] - 0.8) < 0.02
+    assert abs(smooth["soc"][0] - 0.8) < 2 * smooth["soc_sigma"][0] < live["soc_sigma"][0]
     assert run_bmsd("replay", path, *FLAGS, "--smooth", "--speed=1").returncode == 2
