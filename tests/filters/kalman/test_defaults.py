@@ -81,8 +81,8 @@ def test_a_start_long_into_a_load_holds_the_truth_within_its_band(name, c_rate):
 @kalman_filter
 def test_a_280_ah_cell_is_estimated_as_a_small_one_is(name):
     results = []
-    for capacity_ah in (1.1, 280.0):
-        cell = load_cell("lfp", capacity_ah)
+    large = load_cell("lfp", 280.0)
+    for cell in (large.resized(1.1), large):
         estimator = started(name, cell, 0.9, 0.5)
         discharge(estimator, cell, 0.9, steps=60)
         results.append(soc_and_sigma(estimator))
