@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice, repeat
+from itertools import chain, islice, repeat
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from bmsd.sample import BmsView, Sample
 
 Floats = NDArray[np.float64]
 
+_SAMPLES_AT_ONCE = 512
 BLOCK_SAMPLES = 4096
 """The most that a reader puts in one block."""
 
@@ -87,6 +88,11 @@ class SampleBlock:
         return SampleBlock(*fields)
 
     def samples(self) -> Iterator[Sample]:
+        # In parts, since Python's floats take four times the room of the arrays.
+        firsts = range(0, len(self), _SAMPLES_AT_ONCE)
+        return chain.from_iterable(self[at : at + _SAMPLES_AT_ONCE]._samples() for at in firsts)
+
+    def _samples(self) -> Iterator[Sample]:
         columns = zip(
             self.time_s.tolist(),
             self.current_a.tolist(),

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -74,7 +73,13 @@ def look_ahead(blocks: Iterator[Block], max_bytes: float) -> tuple[Block, Iterat
         if held_bytes >= max_bytes:
             break
     head = concatenate(first)
-    return head, chain([head], blocks)
+    return head, _after([head], blocks)
+
+
+def _after(first: list[Block], rest: Iterator[Block]) -> Iterator[Block]:
+    """Unlike `chain`, it lets go of the first block once that is read."""
+    yield first.pop()
+    yield from rest
 
 
 def gather(blocks: Iterator[Block], max_rows: int, notes: Notes, kind: str, remedy: str) -> Block:

@@ -8,7 +8,7 @@ from typing import NoReturn
 
 _LIBC = ctypes.CDLL(None)
 _M_ARENA_MAX = -8
-_TRIM_SPACING_S = 60.0
+_TRIM_SPACING_S = 10.0
 
 
 def share_one_arena() -> None:
