@@ -91,7 +91,7 @@ class Daemon:
             if config.mqtt is None or sys.stderr.isatty():
                 tasks.spawn(log_figures(logbooks[0].board))
         if config.web:
-            # Imported here, because aiohttp costs 10 MB that a daemon without the page can save.
+            # Imported here, so that a daemon without the page saves its 4 MB.
             from bmsd.publish.web.server import StatusServer
 
             tasks.spawn(StatusServer(config.web, logbooks[0], logbooks[1:]).run())

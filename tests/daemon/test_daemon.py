@@ -195,7 +195,7 @@ def test_the_daemon_imports_nothing_that_it_does_not_need(tmp_path, rig, broker)
         daemon.wait_for_log("connected to the MQTT broker")
         imported = {line.split("|")[-1].strip() for line in daemon.log.splitlines()}
     assert "uvloop" in imported
-    libraries = "aiohttp can cantools matplotlib prometheus_client rich scipy typer websockets"
+    libraries = "can cantools matplotlib prometheus_client rich scipy typer uvicorn websockets"
     parts = "filters.kalman filters.learned logs.reader pipeline.bank publish.web"
     unwanted = {"numpy.ma", "numpy.random", *libraries.split()}
     assert not imported & (unwanted | {f"bmsd.{part}" for part in parts.split()})

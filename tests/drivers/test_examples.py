@@ -50,7 +50,7 @@ def test_a_daemon_imports_only_its_own_driver(example, folders, libraries, monke
     loaded = set(check_output([sys.executable, "-c", program], cwd=ROOT, text=True).split())
     all_folders = {path.parent.name for path in ROOT.glob("drivers/bmsd_drivers/*/__init__.py")}
     assert {name for name in all_folders if f"bmsd_drivers.{name}" in loaded} == folders
-    assert loaded & {"aiohttp", "bleak", "can", "scipy", "smbus2", "websockets"} == libraries
+    assert loaded & {"bleak", "can", "scipy", "smbus2", "uvicorn", "websockets"} == libraries
 
 
 def test_the_line_shown_in_the_adc_example_decodes_as_its_comments_say():

@@ -78,6 +78,7 @@ def test_the_routes_follow_the_battery_from_waiting_to_stale(monitor, port):
     assert get(port, "/api/history?span=1y")[0] == 400
     assert get(port, "/bmsd.toml")[0] == 404
     assert get(port, "/api/status", data=b"soc=1")[0] == 405
+    assert get(port, "/", method="HEAD") == (200, "")
 
 
 def test_browsers_that_never_read_stop_neither_the_samples_nor_the_page(monitor, port):

@@ -2,19 +2,23 @@
 
 import asyncio
 import logging
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from importlib.resources import files
 from pathlib import PurePath
-from typing import NoReturn
+from typing import Any, NoReturn
+from urllib.parse import parse_qsl
 
-from aiohttp import web
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
+from uvicorn import Config
+from uvicorn.protocols.http.h11_impl import H11Protocol
+from uvicorn.server import ServerState
 
 from bmsd.backoff import Backoff
 from bmsd.publish.history.logbook import Logbook
 from bmsd.publish.settings import WebSettings
 from bmsd.publish.web import routes
 from bmsd.publish.web.metrics import BankCollector
+from bmsd.publish.web.routes import Answer, Query
 
 log = logging.getLogger(__name__)
 
@@ -29,10 +33,12 @@ _ROUTES = {
     "/health": routes.health,
 }
 _HEADERS = {
+    "Allow": "GET, HEAD",
     "Cache-Control": "no-store",
     "Content-Security-Policy": "default-src 'self'; img-src data:",
     "X-Content-Type-Options": "nosniff",
 }
+_Send = Callable[[dict[str, Any]], Awaitable[None]]
 
 
 class StatusServer:
@@ -51,15 +57,28 @@ class StatusServer:
 
     async def run(self) -> NoReturn:
         """A port that is taken is a warning: the battery is watched all the same."""
-        server = web.Server(self._answer, access_log=None, keepalive_timeout=30)
-        # A malformed request is the client's problem, and no reason for a traceback.
-        logging.getLogger("aiohttp.server").setLevel(logging.CRITICAL)
+        # Only uvicorn's protocol: its `Server` would take the signals, and exit on a taken port.
+        config = Config(
+            self._answer,
+            interface="asgi3",
+            http="h11",
+            ws="none",
+            lifespan="off",
+            proxy_headers=False,
+            timeout_keep_alive=30,
+            log_config=None,
+            access_log=False,
+            # A malformed request is the client's problem.
+            log_level=logging.ERROR,
+        )
+        config.load()
+        state, connections = ServerState(), list[H11Protocol]()
 
         def accept() -> asyncio.Protocol:
-            for oldest in server.connections[: 1 - MAX_CONNECTIONS]:
-                if oldest.transport:
-                    oldest.transport.abort()
-            return server()
+            connections[:] = [each for each in connections if not _has_ended(each)]
+            _abort(connections[: 1 - MAX_CONNECTIONS])
+            connections.append(H11Protocol(config, state, {}))
+            return connections[-1]
 
         loop, settings = asyncio.get_running_loop(), self._settings
         backoff = Backoff(f"the status page at {settings.url}")
@@ -76,28 +95,41 @@ class StatusServer:
                 await loop.create_future()
             finally:
                 listener.close()
-                await server.shutdown(0.1)
+                _abort(connections)
 
-    async def _answer(self, request: web.BaseRequest) -> web.Response:
-        # Requests sent in one burst would otherwise all be answered before the next sample.
-        await asyncio.sleep(0)
-        response = self._route(request)
-        response.headers.update(_HEADERS)
-        return response
+    async def _answer(self, scope: dict[str, Any], _receive: object, send: _Send) -> None:
+        """An ASGI application. Each request is a task, so a burst cannot hold up a sample."""
+        query = dict(parse_qsl(scope["query_string"].decode("latin-1"), keep_blank_values=True))
+        text, status, content_type = self._route(scope["method"], scope["path"], query)
+        body = text.encode()
+        headers = _HEADERS | {"Content-Type": content_type, "Content-Length": str(len(body))}
+        pairs = [(name.encode(), value.encode()) for name, value in headers.items()]
+        await send({"type": "http.response.start", "status": status, "headers": pairs})
+        await send({"type": "http.response.body", "body": body})
 
-    def _route(self, request: web.BaseRequest) -> web.Response:
-        if request.method not in ("GET", "HEAD"):
-            return web.Response(status=405, text="Read-only.", headers={"Allow": "GET, HEAD"})
-        if request.path in self._static:
-            text, kind = self._static[request.path]
-            return web.Response(text=text, content_type=kind)
-        if request.path == "/metrics":
-            headers = {"Content-Type": CONTENT_TYPE_PLAIN_0_0_4}
-            return web.Response(body=generate_latest(self._collector), headers=headers)
-        if request.path not in _ROUTES:
-            return web.Response(status=404, text=f"Try {', '.join(['/', *_ROUTES, '/metrics'])}.")
-        logbook = self._logbooks.get(request.query.get("pack", ""))
+    def _route(self, method: str, path: str, query: Query) -> Answer:
+        if method not in ("GET", "HEAD"):
+            return Answer("Read-only.", 405)
+        if path in self._static:
+            text, kind = self._static[path]
+            return Answer(text, 200, f"{kind}; charset=utf-8")
+        if path == "/metrics":
+            return Answer(generate_latest(self._collector).decode(), 200, CONTENT_TYPE_PLAIN_0_0_4)
+        if path not in _ROUTES:
+            return Answer(f"Try {', '.join(['/', *_ROUTES, '/metrics'])}.", 404)
+        logbook = self._logbooks.get(query.get("pack", ""))
         if logbook is None:
             names = ", ".join(filter(None, self._logbooks)) or "none"
-            return web.Response(status=404, text=f"No such pack; there are: {names}.")
-        return _ROUTES[request.path](logbook, request)
+            return Answer(f"No such pack; there are: {names}.", 404)
+        return _ROUTES[path](logbook, query)
+
+
+def _has_ended(connection: H11Protocol) -> bool:
+    """One that is closing holds its descriptor for as long as the client does not read."""
+    return connection.transport is not None and connection not in connection.connections
+
+
+def _abort(connections: list[H11Protocol]) -> None:
+    for connection in connections:
+        if connection.transport is not None:
+            connection.transport.abort()
