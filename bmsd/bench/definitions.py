@@ -58,8 +58,6 @@ class Group(Settings):
     """The log holds a full charge: the reference SOC is 1 where that ends, not at the start."""
     temperature_c: float = 25.0
     """Stands in where a log has no temperature."""
-    fitted: bool = False
-    """The model was fitted on these logs: they count only in the comparison with a paper."""
 
 
 class Campaign(Settings):

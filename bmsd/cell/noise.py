@@ -44,13 +44,13 @@ class Noise(Settings):
     """What the error at rest gains at full, where the voltage sags for hours after a charge."""
 
 
-def rest_error_v(slow_voltage_v: float, near_full_v: float, soc: Array) -> Array:
+def rest_error_v(slow_voltage_v: float, near_full_v: float, soc: Array | float) -> Array:
     error_v: Array = slow_voltage_v + near_full_v * np.exp(np.minimum(soc - 1, 0) / _NEAR_FULL_SOC)
     return error_v
 
 
 def load_error_growth(
-    near_empty_factor: float, surface_soc: Array, temperature_c: Array | float
+    near_empty_factor: float, surface_soc: Array | float, temperature_c: Array | float
 ) -> Array:
     """The factor on the errors under load. A cold cell's surface is empty long before its bulk."""
     growth: Array = 1 + near_empty_factor * np.exp(np.maximum(surface_soc, 0) / -_NEAR_EMPTY_SOC)

@@ -11,6 +11,9 @@ ConfigFile = Annotated[
     Path | None,
     typer.Option("--config", metavar="FILE", help="By default the one that `bmsd init` wrote."),
 ]
+PackName = Annotated[
+    str | None, typer.Option("--pack", metavar="NAME", help="Which [[pack]] of a bank.")
+]
 
 
 def from_flags(model: type[SettingsT], **values: Any) -> SettingsT:

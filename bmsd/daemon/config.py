@@ -167,6 +167,15 @@ class Config:
         """Each that has a source of its own."""
         return self.packs or (self,)
 
+    def battery_named(self, pack: str | None) -> "Config":
+        """The one that `--pack` names."""
+        named = {each.name: each for each in self.batteries}
+        if pack is None and not self.packs:
+            return self
+        if pack not in named:
+            raise UserError(f"--pack: this is about one battery; name one of {', '.join(named)}")
+        return named[pack]
+
     def new_bank(self, pipelines: Sequence[Pipeline] = ()) -> "Bank":
         from bmsd.pipeline.bank.member import Pack
         from bmsd.pipeline.bank.step import Bank

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, Self
 
 from bmsd.cell.interface import Array, Drive
 from bmsd.cell.parameters import Cell
@@ -88,6 +88,14 @@ class PackFilter(ABC):
     @abstractmethod
     def suggest_soc(self, soc: float) -> None:
         """After `start`: a BMS's own figure, which may be far off."""
+
+    @abstractmethod
+    def inherit(self, earlier: Self) -> None:
+        """Before `set_soc`: take what a filter with another number of cells has learned."""
+
+    @abstractmethod
+    def learned_cell(self) -> Cell:
+        """The median cell, as it has shown itself."""
 
 
 class FilterSettings(Settings):

@@ -77,6 +77,7 @@ class PackEstimator:
             battery.cell, estimation.temperature_c, estimation.temperature_is_ambient
         )
         self._belief: Belief | None
+        self._last_cells_v: Array
         self._use_new_filter(batch=1)
         self._known: _KnownSoc | None = None
         self._unseen_s: float | None = None
@@ -96,8 +97,9 @@ class PackEstimator:
 
     def step(self, sample: Sample, dt_s: float) -> Belief:
         if len(sample.cell_voltages_v) > self._batch:
-            self._known = self._known_soc()
+            self._known, earlier = self._known_soc(), self.filter if self._started else None
             self._use_new_filter(len(sample.cell_voltages_v))
+            self._earlier = earlier
         voltages_v = self._cell_voltages_v(sample)
         if dt_s <= 0 or self._unseen_s is not None:
             dt_s = _STEP_AFTER_GAP_S
@@ -199,6 +201,7 @@ class PackEstimator:
     def _use_new_filter(self, batch: int) -> None:
         spare, self._spare = self._spare.get(batch), {}
         self.filter: Filter = spare or self._estimation.settings.create(self._cell, batch)
+        self._earlier: Filter | None = None
         self._batch = batch
         self._started = self._has_failed = False
         self._belief = None
@@ -231,6 +234,9 @@ class PackEstimator:
                 self.filter.suggest_soc(bms_soc)
             if known is None:
                 return
+            if isinstance(self.filter, PackFilter) and isinstance(self._earlier, PackFilter):
+                self.filter.inherit(self._earlier)
+            self._earlier = None
             self._overrule(known)
         if unseen_s is not None:
             self.filter.skip(unseen_s)

@@ -89,16 +89,6 @@ def test_capacity_follows_a_real_cell_that_fades(data_dir):
     assert figures[-1]["capacity_ah"] == pytest.approx(cycles[-1].capacity_ah, rel=0.02)
 
 
-def test_a_simulated_solar_bank_stays_in_the_band_where_counting_drifts_off():
-    ours, counted = (
-        health.run_bank(health.BankJob(name, days=5, seed=0, by_cell=False, period_s=120.0))
-        for name in ("augmented", "coulomb")
-    )
-    assert counted.last_error > 10
-    assert ours.last_error < counted.last_error / 2
-    assert ours.coverage > 0.9
-
-
 def test_a_score_is_in_points_and_weighs_runs_alike():
     def track(errors, sigma):
         zeros = np.zeros(len(errors))

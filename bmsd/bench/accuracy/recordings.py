@@ -63,8 +63,10 @@ class Results:
     def honesty(self, row: Row, scenarios: str, name: str) -> list[str]:
         result = self.of(row, scenarios, name)
         if result is None:
-            return [NOT_RUN] * 2
-        return [f"{result.coverage:.0%}", f"{result.sigma / result.error:.1f}"]
+            return [NOT_RUN] * 3
+        boots = self.of(row, "B", name)
+        in_boots = f"{boots.coverage:.0%}" if boots else NOT_RUN
+        return [f"{result.coverage:.0%}", in_boots, f"{result.sigma / result.error:.1f}"]
 
 
 def run(options: Options) -> list[Table]:
@@ -78,7 +80,6 @@ def run(options: Options) -> list[Table]:
     return [
         summary,
         _temperature_table(results, scenarios, filters[0]),
-        _nine_cycles_table(results, filters),
         _others_table(filters, options),
         _rates_table(filters[0], options.data_dir),
     ]
@@ -122,7 +123,6 @@ def _jobs(name: str, letters: str, filters: tuple[str, ...], options: Options) -
         jobs += [
             Job(name, group.title, letter, each, preset if trial.preset else cell, recording, trial)
             for letter, trial in trials
-            if letter == "A" or not group.fitted
             for each in filters
         ]
     return jobs
@@ -130,7 +130,7 @@ def _jobs(name: str, letters: str, filters: tuple[str, ...], options: Options) -
 
 def _rows(name: str) -> list[Row]:
     campaign = load_campaign(name)
-    titles = [group.title for group in campaign.group if not group.fitted]
+    titles = [group.title for group in campaign.group]
     return [Row(f"{campaign.title}, {title}", name, [title]) for title in titles]
 
 
@@ -139,7 +139,7 @@ def _summary_rows(quick: bool) -> list[Row]:
     if quick:
         return rows
     panasonic, a123 = load_campaign(PANASONIC), load_campaign(A123)
-    cold = [group.title for group in panasonic.group if group.title != ROOM and not group.fitted]
+    cold = [group.title for group in panasonic.group if group.title != ROOM]
     return [
         rows[0],
         Row(f"{panasonic.title}, 10 to −20 °C", PANASONIC, cold),
@@ -153,7 +153,7 @@ def _scenario_table(
     return Table(
         "accuracy",
         "Mean SOC error in points (worst run); the band's honesty over A to C",
-        ["Cell", "Filter", *scenarios, "Within 2σ", "σ / error"],
+        ["Cell", "Filter", *scenarios, "In 2σ", "In 2σ, B", "σ / error"],
         [
             [
                 row.title if name == filters[0] else "",
@@ -171,20 +171,6 @@ def _temperature_table(results: Results, scenarios: str, name: str) -> Table:
     each = _scenario_table(results, [*_rows(PANASONIC), *_rows(A123)], scenarios, (name,))
     columns, *rows = ([row[0], *row[2:]] for row in [each.columns, *each.rows])
     return Table("accuracy-temperatures", f"`{name}` at each temperature", columns, rows)
-
-
-def _nine_cycles_table(results: Results, filters: tuple[str, ...]) -> Table:
-    fitted = [group.title for group in load_campaign(PANASONIC).group if group.fitted]
-    rows = [
-        Row("The seven that the fit did not see", PANASONIC, [ROOM]),
-        Row("All nine", PANASONIC, [ROOM, *fitted]),
-    ]
-    return Table(
-        "accuracy-nine-cycles",
-        "Scenario A on the Panasonic cell's cycles at 25 °C: mean SOC error in points (worst run)",
-        ["Cycles", *(f"`{name}`" for name in filters)],
-        [[row.title, *(results.error(row, "A", name) for name in filters)] for row in rows],
-    )
 
 
 def _others_table(filters: tuple[str, ...], options: Options) -> Table:

@@ -9,7 +9,7 @@ import typer
 from typer import Option
 
 from bmsd.cli.log_options import with_log_options
-from bmsd.cli.options import ConfigFile
+from bmsd.cli.options import ConfigFile, PackName
 from bmsd.errors import UserError
 from bmsd.logs.options import LogOptions
 
@@ -28,7 +28,7 @@ def command(
         typer.Argument(metavar="[LOG...]", help="Without any, Home Assistant's history."),
     ] = None,
     config: ConfigFile = None,
-    pack: Annotated[str | None, Option(metavar="NAME", help="Which [[pack]] of a bank.")] = None,
+    pack: PackName = None,
     days: Annotated[
         float | None, Option(metavar="N", help="Of Home Assistant's history; by default 10.")
     ] = None,
@@ -53,7 +53,7 @@ def command(
 
     path = find_config(config)
     load_env_file(path)
-    battery = _chosen(load_config(path), pack)
+    battery = load_config(path).battery_named(pack)
     if not logs:
         learn_from_home_assistant(
             battery, path, HISTORY_DAYS if days is None else days, keep, replace
@@ -87,15 +87,6 @@ def learn_from_home_assistant(
             end = fetch_history(config.source, config.battery, log, days, show_progress).end
         learned = _learn(config, [log], LogOptions())
     _save(config, config_path, learned._replace(end_time_s=end.timestamp()), replace)
-
-
-def _chosen(config: "Config", pack: str | None) -> "Config":
-    named = {each.name: each for each in config.batteries}
-    if pack is None and not config.packs:
-        return config
-    if pack not in named:
-        raise UserError(f"--pack: a history is of one battery; name one of {', '.join(named)}")
-    return named[pack]
 
 
 def _require_state(config: "Config", replace: bool) -> None:

@@ -9,7 +9,7 @@
 | `voltage`, `landmarks` | What the voltage says about it, and the bounds at full and empty. |
 | `mixture` | Weighted Gaussian hypotheses: the Kalman update, splitting and merging. |
 | `imbalance` | How each cell differs from the median one. |
-| `storage` | Saves the parts and loads them again. |
+| `storage`, `learned` | Saves the parts and loads them again; what was learned, as a cell. |
 """
 
 from bmsd.filters.augmented.settings import AugmentedSettings

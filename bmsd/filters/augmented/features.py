@@ -21,7 +21,7 @@ STEADY_S = 1.0
 """For this long, a sample's current is taken at its word."""
 UNSEEN_SHARE_OF_STEP = 0.35
 """Beyond that, a change came at an unknown moment, and loads may have come and gone."""
-WIDEST_DEAD_BAND_C = 0.025
+WIDEST_DEAD_BAND_C, WIDEST_DEAD_BAND_A = 0.025, 3.0
 
 
 class Columns:
@@ -54,7 +54,7 @@ class Features:
         self._knees_a = np.array([branch.knee_a or 1e6 * cell.capacity_ah for branch in branches])
         self._rates, self._knees = self._rates_per_s.tolist(), self._knees_a.tolist()
         self.soc_per_as = 1 / (3600 * cell.capacity_ah)
-        self._widest_dead_band_a = WIDEST_DEAD_BAND_C * cell.capacity_ah
+        self._widest_dead_band_a = min(WIDEST_DEAD_BAND_C * cell.capacity_ah, WIDEST_DEAD_BAND_A)
 
     def blank(self, cells: int) -> History:
         return History(np.zeros(self.columns.cells_v.start + cells), self._widest_dead_band_a)
@@ -122,7 +122,7 @@ class Features:
 
     def kept(self, duration_s: float) -> Array:
         """The share of each branch's current that outlasts this time."""
-        return np.exp(max(duration_s, 1e-9) * self._rates_per_s)
+        return np.asarray(np.exp(max(duration_s, 1e-9) * self._rates_per_s))
 
     def skip(self, history: History, duration_s: float) -> None:
         """The branches relax. What an unseen current left in them is the filter's to find."""

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from operator import sub
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from bmsd.filters.augmented import storage
 from bmsd.filters.augmented.features import CURRENT_A, TIME_S, TOTALS, TRAVEL, Features
 from bmsd.filters.augmented.gate import Gate
 from bmsd.filters.augmented.imbalance import EXTRA_GAIN, EXTRA_RESISTANCE
+from bmsd.filters.augmented.learned import learned_cell
 from bmsd.filters.augmented.posterior import Posterior
 from bmsd.filters.augmented.priors import Sensors
 from bmsd.filters.augmented.states import ASYMMETRY, GAIN, OFFSET, OHMIC, PUBLISHED_NAMES, SOC
@@ -94,6 +95,14 @@ class AugmentedFilter(PackFilter):
     def suggest_soc(self, soc: float) -> None:
         self.posterior.suggest_soc(soc)
         self._show()
+
+    def inherit(self, earlier: Self) -> None:
+        self.posterior.mixture = earlier.posterior.mixture
+        self.posterior.forecast.deepest_soc = earlier.posterior.forecast.deepest_soc
+
+    def learned_cell(self) -> Cell:
+        mixture = self.posterior.mixture
+        return learned_cell(self._cell, mixture.weight @ mixture.mean)
 
     def step(self, drive: Drive, voltage_v: Array) -> None:
         """`run` for one sample, without its arrays. A test holds the two equal."""

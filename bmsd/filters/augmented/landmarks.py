@@ -3,11 +3,11 @@
 They rest on the cell file's own curve and on the overpotential, and on nothing else learned.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from bmsd.cell.interface import Array
 from bmsd.cell.parameters import Cell
 from bmsd.filters.augmented import states
 from bmsd.filters.augmented.mixture import SURPRISE_SIGMAS, Mixture
@@ -39,7 +39,7 @@ def soc_bounds(
     def most_load_v(row: int, side: int, sigmas: float, errors: list[int]) -> float:
         doubt = np.zeros(SIZE)
         doubt[states.LOAD + errors] = equation.table[row, states.LOAD + errors]
-        sigma_v = float(mixture.weight @ (mixture.covariance @ doubt @ doubt)) ** 0.5
+        sigma_v = math.sqrt(mixture.weight @ (mixture.covariance @ doubt @ doubt))
         load_v = equation.overpotential_v(mixture.weight @ mixture.mean, row)
         return max(side * load_v, 0.0) + sigmas * sigma_v
 
@@ -79,12 +79,13 @@ def confined(mixture: Mixture, bounds: Bounds, priors: Mixture, held: float) -> 
     mixture.correct(np.outer(applies, np.arange(SIZE) == SOC), innovation, noise, held)
     if not miscounted.any():
         return mixture
-    # Whoever has lost count gives back half of what it learned meanwhile.
+    # What was learned with a wrong count is given back, the more the further off it was.
     mean, covariance = priors.moments(LEARNED)
-    kept: Array = np.ones(SIZE)
-    kept[LEARNED] = 0.5**0.5
-    mixture.mean[miscounted] *= kept
-    mixture.mean[miscounted, LEARNED] += (1 - kept[LEARNED]) * mean
-    mixture.covariance[miscounted] *= np.outer(kept, kept)
-    mixture.covariance[miscounted, LEARNED, LEARNED] += covariance / 2
+    share = SURPRISE_SIGMAS / np.sqrt(np.maximum(surprise, SURPRISE_SIGMAS**2))[:, None]
+    kept = np.ones_like(mixture.mean)
+    kept[:, LEARNED] = share
+    mixture.mean *= kept
+    mixture.mean[:, LEARNED] += (1 - share) * mean
+    mixture.covariance *= kept[:, :, None] * kept[:, None]
+    mixture.covariance[:, LEARNED, LEARNED] += (1 - share**2)[:, None] * covariance
     return mixture.joined(unmoved, GLITCH_ODDS)

@@ -41,6 +41,8 @@ class Noise(NamedTuple):
     plain: float
     tempered: float
     """Larger, as far as the window repeats what was seen before."""
+    weight: float = 1.0
+    """The power of the likelihood. At rest it would favour wherever the curve is flattest."""
 
 
 @dataclass
@@ -78,7 +80,7 @@ class Mixture:
         expected, squared = np.vecdot(jacobian, cross), innovation * innovation
         variance = expected + noise.tempered
         surprise = squared / variance
-        weight = _NODE_WEIGHTS * _student(surprise) / np.sqrt(variance)
+        weight = _NODE_WEIGHTS * _student(surprise) / variance ** (noise.weight / 2)
         likelihood = weight.sum(axis=1)
         weight /= likelihood[:, None]
 
@@ -90,7 +92,7 @@ class Mixture:
         spread, gained = (moved - shift[:, None]) * root_weight, gained * root_weight
         narrow += np.concatenate((spread, -gained), 1).mT @ np.concatenate((spread, gained), 1)
         self._take(shift, narrow, held)
-        self.reweigh(likelihood)
+        self.reweigh(likelihood**noise.weight)
         return float(self.weight @ (squared / (expected + noise.plain)).min(axis=1))
 
     def correct(

@@ -27,7 +27,8 @@ LOST_SIGMAS, LOST_WINDOWS = 4.0, 3
 """After so many innovations of this size in a row, every SOC competes again."""
 BRIDGE_S = 1200.0
 """A load that is on at both ends of a shorter gap was probably on in between."""
-LEAST_SIGMA = 0.002
+LEAST_SIGMA, PRESET_LEAST_SIGMA = 0.002, 0.006
+"""Where full lies is not defined more sharply."""
 GAIN_SPAN_SOC = 0.25
 """With a preset, capacity is learned only from more charge than this, and fully from twice it."""
 SCALE_SIGMAS = (0.025, 0.055)
@@ -133,8 +134,8 @@ class Posterior:
         self.forecast.soc, self.forecast.sigma = soc, sigma
 
     def save(self) -> dict[str, Any]:
-        parts = {"mixture": self.mixture, "imbalance": self.imbalance, "forecast": self.forecast}
-        saved = {name: storage.dump(part) for name, part in parts.items()}
+        parts = "mixture", "imbalance", "forecast"
+        saved = {name: storage.dump(getattr(self, name)) for name in parts}
         return {"hypotheses": len(self.mixture.weight), **saved}
 
     def restore(self, saved: Mapping[str, Any]) -> None:
@@ -193,8 +194,9 @@ class Posterior:
         forecast.soc, sigma = mixture.soc_and_sigma()
         if sigma < SPACING_SOC:
             forecast.deepest_soc = min(forecast.deepest_soc, forecast.soc)
-        forecast.sigma = math.hypot(sigma, LEAST_SIGMA, self.scale_sigma * (1 - forecast.soc))
+        least = PRESET_LEAST_SIGMA if self._cell.preset else LEAST_SIGMA
+        forecast.sigma = math.hypot(sigma, least, self.scale_sigma * (1 - forecast.soc))
 
 
 def _median(values: Array) -> float:
-    return statistics.median(values.tolist())
+    return float(statistics.median(values.tolist()))

@@ -113,7 +113,9 @@ class Voltage:
         fast_v, slow_v, earlier_ohm = np.array([inputs_a - slow_a, slow_a, window.unseen]) @ ohm.T
 
         soc = min(max(state.item(SOC), 0.0), 1.0)
-        depletion_soc, earlier_soc_per_a = depletion @ currents_a, depletion @ window.unseen
+        depletion_soc, earlier_soc_per_a = (
+            np.array([currents_a, window.unseen]) @ depletion
+        ).tolist()
         to_place = np.zeros(SIZE)
         to_place[SOC], to_place[EARLIER_CURRENT] = 1.0, earlier_soc_per_a
         to_place[EARLIER_LIKENESS] = earlier_soc_per_a * window.current_since_a
@@ -146,7 +148,7 @@ class Voltage:
         white += (WHITE_SHARE_OF_LOAD * growth) ** 2 * (fast_v2 + slow_v2)
         # Current and voltage are not read at quite the same moment.
         sampling = (noise.voltage_v**2 + fast_v2 / window.samples) / window.samples
-        variance = Noise(white + sampling, white / window.news + sampling)
+        variance = Noise(white + sampling, white / window.news + sampling, window.change)
         load_v = math.sqrt(0.1 * fast_v2 + slow_v2)
         return Equation(
             self.places, here, ocv_v, table, ohm[here], depletion_soc, to_place, variance, load_v

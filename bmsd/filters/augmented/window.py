@@ -11,6 +11,7 @@ from bmsd.filters.augmented.features import CURRENT_A, TIME_S, TOTALS, TRAVEL, F
 LONGEST_WINDOW_S, SHORTEST_WINDOW_S = 3600.0, 20.0
 NEWS_SOC, NEWS_S = 0.02, 36000.0
 """Either makes one independent observation: the same model error seen again says nothing."""
+NEWS_V = 0.01
 
 
 class Window(NamedTuple):
@@ -27,6 +28,8 @@ class Window(NamedTuple):
     """(branches,): the share of each branch's current that stems from before then."""
     news: float
     """How much of one independent observation the window is."""
+    change: float
+    """The share of that which is more than time passing."""
 
 
 @dataclass
@@ -39,6 +42,7 @@ class Windows:
     """The running totals when the open window began."""
     sums: Array
     samples: int = 0
+    mean_v: float = 0.0
 
     @classmethod
     def begin(cls, row: Array, unseen: Array) -> "Windows":
@@ -57,10 +61,15 @@ class Windows:
         mean = self.sums / self.samples
         duration_s, _, travel = (row[TOTALS] - self.opened)[:3].tolist()
         since_s, since_soc = (row[TOTALS] - self.began)[:2].tolist()
-        news = travel / NEWS_SOC + duration_s / NEWS_S + ((duration_s + 1) / (since_s + 1)) ** 2
+        earlier_v, self.mean_v = self.mean_v, mean.item(-1)
+        change = travel / NEWS_SOC + ((duration_s + 1) / (since_s + 1)) ** 2
+        news = change + duration_s / NEWS_S
+        change = min((change + ((self.mean_v - earlier_v) / NEWS_V) ** 2) / news, 1.0)
         since_a = since_soc / features.soc_per_as / since_s if since_s else row.item(CURRENT_A)
         unseen = self.unseen_at(mean, features)
-        window = Window(mean, row, self.samples, duration_s, since_a, unseen, min(news, 1.0))
+        window = Window(
+            mean, row, self.samples, duration_s, since_a, unseen, min(news, 1.0), change
+        )
         self.opened, self.sums, self.samples = row[TOTALS].copy(), np.zeros(len(row)), 0
         return window
 

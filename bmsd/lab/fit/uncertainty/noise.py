@@ -83,7 +83,7 @@ def preset_noise(chemistry: Chemistry) -> Noise:
     if chemistry == "lfp":
         return Noise(
             slow_voltage_v=0.012,
-            soc_shift=0.04,
+            soc_shift=0.055,
             resistance_fraction=0.06,
             polarisation_fraction=0.5,
             near_empty_factor=7.0,
