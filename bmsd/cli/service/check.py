@@ -1,6 +1,5 @@
 """`bmsd check`."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -10,7 +9,6 @@ from bmsd.cli.options import ConfigFile
 
 if TYPE_CHECKING:
     from bmsd.daemon.config import Config
-    from bmsd.driver import Source
 
 
 _LONG_SILENCE_S = 30.0
@@ -37,10 +35,9 @@ def command(
 
     Example: bmsd check --probe
     """
-    from bmsd.cli.service.probe import lone_port
+    from bmsd.cli.service.probe import lone_port, probe_each, whole_source
     from bmsd.daemon.config import load_config
     from bmsd.daemon.host.env_file import load_env_file
-    from bmsd.daemon.joining import join
     from bmsd.daemon.locations import find_config
     from bmsd.errors import UserError
     from bmsd.settings import blame
@@ -57,13 +54,11 @@ def command(
     except UserError as error:
         raise UserError("; ".join([str(error), *notes])) from None
     with blame(config):
-        sources = []
         for each in settings.batteries:
             source = each.source.create(each.battery)
             if each.output:
                 each.output.create(source)
-            # A source of its own: an output may have attached itself to the first.
-            sources.append(join(each.source, each.source.create(each.battery), each.battery))
+            whole_source(each)
     notes += _check_as_service(config, settings)
     rows = _summary(settings) + _inverter(settings) + [("note", note) for note in notes]
     if not probe and not settings.packs:
@@ -72,9 +67,7 @@ def command(
     print(f"{config} is valid.")
     for label, text in rows:
         print(f"  {label:<{width}}{text}")
-    batteries = [replace(each, inverter=settings.inverter) for each in settings.batteries]
-    pairs = zip(batteries, sources, strict=True)
-    if probe and False in [_probe(each, source, seconds) for each, source in pairs]:
+    if probe and not probe_each(settings, seconds):
         raise typer.Exit(1)
 
 
@@ -138,19 +131,8 @@ def _inverter(config: "Config") -> list[tuple[str, str]]:
 
 
 def _find_bms(port: Path) -> None:
-    from bmsd.cli.service.probe import find_bms, show_table
+    from bmsd.cli.service.probe import find_bms, show_tables
 
     if not (found := find_bms(port)):
         raise typer.Exit(1)
-    show_table(found[0])
-
-
-def _probe(config: "Config", source: "Source", seconds: float | None) -> bool:
-    from bmsd.cli.service.probe import probe, show_table
-
-    if config.bank_name:
-        print(f"\nPack {config.name}")
-    outcome = probe(config, source, seconds)
-    if outcome.found:
-        show_table(outcome.found[0])
-    return outcome.is_sound
+    show_tables(found)

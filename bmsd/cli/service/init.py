@@ -34,7 +34,9 @@ def command(
         Option(metavar="NAME", help="A driver, or a maker: JK, Victron, ESPHome. auto searches."),
     ] = None,
     port: Annotated[Text, Option(metavar="PATH", help="For a source on a serial port.")] = None,
-    address: Annotated[int | None, Option(metavar="N", help="Of a BMS on an RS485 bus.")] = None,
+    address: Annotated[
+        Text, Option(metavar="N", help="Of a BMS on an RS485 bus; 1,2 for two packs.")
+    ] = None,
     can_preset: Annotated[
         Text, Option(metavar="NAME", help="ivt-s, pylontech, sma or victron.")
     ] = None,
@@ -65,6 +67,11 @@ def command(
     page: Annotated[bool | None, Option(help="Serve the status page; by default yes.")] = None,
     page_port: Annotated[Text, Option(metavar="PORT", help="By default 8080.")] = None,
     network: Annotated[bool | None, Option(help="Let the home network see the page.")] = None,
+    inverter: Annotated[
+        Text, Option(metavar="PROTOCOL", help="pylontech, victron or sma, on a virtual bus.")
+    ] = None,
+    max_charge_a: Annotated[Text, Option(metavar="A", help="For the inverter.")] = None,
+    max_discharge_a: Annotated[Text, Option(metavar="A", help="For the inverter.")] = None,
     probe: Annotated[
         bool | None, Option(help="Try the battery and the broker; exit with 1 if that fails.")
     ] = None,
@@ -84,10 +91,11 @@ def command(
 
     from bmsd.cli.outputs import check_outputs
     from bmsd.cli.service.learn import learn_from_home_assistant
+    from bmsd.cli.service.probe import whole_source
     from bmsd.cli.service.questions.first_config import first_config
     from bmsd.cli.service.questions.interview import Interview
     from bmsd.cli.service.questions.saving import save
-    from bmsd.cli.service.questions.trial import try_out, whole_source
+    from bmsd.cli.service.questions.trial import try_out
     from bmsd.daemon.host.env_file import load_env_file
     from bmsd.daemon.locations import default_config_path, remember_config
 
@@ -101,9 +109,15 @@ def command(
     load_env_file(out)
     config = save(keys, interview.secrets, out)
     remember_config(out)
-    print(f"Wrote {' and '.join(map(str, [out, *interview.secrets]))}.")
+    print(f"Wrote {', '.join(map(str, [out, *interview.secrets]))}.")
+    if config.packs:
+        print("It takes the packs to be alike; correct capacity_ah there if they are not.")
+    if config.inverter:
+        print(
+            "The limits are only shown so far. docs/inverter.md says how to connect the inverter."
+        )
     try:
-        whole_source(config)
+        whole_source(config.batteries[0])
     except UserError as error:
         print(f"It cannot run yet: {error}")
         is_sound = False

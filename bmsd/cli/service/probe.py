@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ import tomli_w
 from bmsd.daemon.check.diagnosis import diagnose
 from bmsd.daemon.check.probe import listen
 from bmsd.daemon.config import Config
+from bmsd.daemon.joining import join
 from bmsd.driver import Source, SourceSettings
 from bmsd.errors import UserError
 from bmsd.settings import Table, read_toml
@@ -29,7 +31,29 @@ class Outcome(NamedTuple):
     """For a serial BMS that stayed silent, the keys under which each pack on its port answers."""
 
 
-def probe(config: Config, source: Source, seconds: float | None = None) -> Outcome:
+def whole_source(config: Config) -> Source:
+    """Touches no hardware. Raises UserError for what it still lacks, such as an extra."""
+    return join(config.source, config.source.create(config.battery), config.battery)
+
+
+def probe_each(config: Config, seconds: float | None) -> bool:
+    """The battery, or each pack in turn. Returns whether all look sound."""
+    is_sound = True
+    for each in config.batteries:
+        if config.packs:
+            print(f"\nPack {each.name}")
+        outcome = probe(replace(each, inverter=config.inverter), seconds)
+        is_sound &= outcome.is_sound
+        if not config.packs:
+            show_tables(outcome.found)
+        elif outcome.found:
+            # What answers may be its neighbours, which must not be counted twice.
+            print(f"Check the cable and the DIP switches of {each.name}, and its [pack.source].")
+    return is_sound
+
+
+def probe(config: Config, seconds: float | None = None) -> Outcome:
+    source = whole_source(config)
     logging.basicConfig(format="  %(message)s")
     sources = filter(None, (config.source, config.source.cells_from))
     is_slow = any(isinstance(one, RackSettings | BluetoothSettings) for one in sources)
@@ -64,8 +88,13 @@ def lone_port(config_file: Path) -> Path | None:
     return None
 
 
-def show_table(table: Table) -> None:
-    print(f"\nPut this in the configuration:\n\n{tomli_w.dumps({'source': table})}", end="")
+def show_tables(found: list[Table]) -> None:
+    if not found:
+        return
+    print(f"\nPut this in the configuration:\n\n{tomli_w.dumps({'source': found[0]})}", end="")
+    if len(found) > 1:
+        addresses = ",".join(str(table.get("address")) for table in found)
+        print(f"\n# That is one pack of {len(found)}. For all: bmsd init --address {addresses}")
 
 
 def _search_port_of(source: SourceSettings) -> list[Table]:

@@ -7,11 +7,14 @@ import subprocess
 from pathlib import Path
 
 import pytest
+import typer
 
+from bmsd.cli.service.check import command as check
 from bmsd.daemon.check.diagnosis import diagnose
 from bmsd.daemon.check.probe import Heard
 from bmsd.daemon.config import parse_config
 from bmsd.sample import Sample
+from bmsd_drivers.bms.search import Found
 from tests.daemon.rigs import serial_config
 from tests.support import BMSD, SerialRig, run_bmsd
 
@@ -122,3 +125,27 @@ def test_the_probe_says_why_no_sample_came(tmp_path):
     assert result.returncode == 1
     assert "no such port" in result.stderr
     assert "no sample came" in result.stdout
+
+
+@pytest.fixture
+def two_answer(monkeypatch):
+    found = [Found("pace", 9600, address) for address in (1, 2)]
+    monkeypatch.setattr("bmsd.cli.service.probe.search", lambda *_: found)
+
+
+def test_a_search_that_finds_two_packs_says_how_to_watch_both(two_answer, capsys, tmp_path):
+    check(port=tmp_path / "rs485")
+    assert "bmsd init --address 1,2" in capsys.readouterr().out
+
+
+def test_a_silent_pack_is_not_told_to_take_its_neighbours_address(two_answer, capsys, tmp_path):
+    with SerialRig(tmp_path, None) as rig:
+        file = tmp_path / "bmsd.toml"
+        file.write_text(
+            '[[pack]]\nname = "third"\nbattery = { cell = "lfp", capacity_ah = 100 }\n'
+            f'source = {{ driver = "pace", port = "{rig.port}", address = 3 }}\n'
+        )
+        with pytest.raises(typer.Exit):
+            check(file, probe=True, seconds=0.1)
+    said = capsys.readouterr().out
+    assert ("DIP switches of third" in said, "Put this" in said) == (True, False)

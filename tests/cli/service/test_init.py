@@ -7,7 +7,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from bmsd.cli.main import build_app
+from bmsd.cli.app import build_app
 from bmsd.cli.service.questions import interview
 from bmsd.cli.service.questions.answers import numbered
 from bmsd.cli.service.questions.source_names import OFFERS, find_offer
@@ -223,3 +223,31 @@ def test_the_protocol_that_answers_is_the_one_written(init, tmp_path, flags):
     with MadeUpBus(tmp_path, MadeUpPack("jbd")) as bus:
         config = init(*BANK, *flags, "--port", bus.port, "--broker=none")
     assert (config.source_name, config.source.baud) == ("jbd", 9600)
+
+
+def test_two_packs_on_a_bus_become_a_bank_with_an_inverter_on_trial(init, tmp_path, capsys):
+    with MadeUpBus(tmp_path, MadeUpPack("pace", 1), MadeUpPack("pace", 2)) as bus:
+        source = ["Pace", bus.port, "1,1", "1,99", "1, 2"]
+        rest = ["none", "", "", "Pylontech", "100 A", "150", ""]
+        config = init(*BANK, "--seconds=3", answers=["house", "", *source, *rest])
+    packs = [(pack.name, pack.source.address) for pack in config.packs]
+    assert (packs, config.battery.capacity_ah) == ([("house-1", 1), ("house-2", 2)], 560)
+    assert config.inverter.link.interface == "virtual"
+    limits = config.inverter.settings
+    assert (limits.max_charge_a, limits.max_discharge_a) == (100, 150)
+    said = capsys.readouterr().out
+    assert "an address of its own" in said
+    assert (said.count("V a cell with series = 16"), "bmsd check" in said) == (2, False)
+
+
+def test_addresses_by_flag(init):
+    assert init(*BANK, "--source=pace", "--address=3").source.address == 3
+    assert len(init(*BANK, "--source=seplos", "--address=0-2", "--force").packs) == 3
+    for source in ("jk", "vedirect"):
+        with pytest.raises(UserError, match="--address"):
+            init(*BANK, f"--source={source}", "--address=1,2", "--force")
+
+
+def test_a_ve_direct_cable_is_looked_for_where_it_appears(init, monkeypatch):
+    monkeypatch.setattr(interview, "comports", list)
+    assert str(init(*LFP, "--source=SmartShunt").source.port) == "/dev/ttyUSB0"

@@ -30,7 +30,7 @@ def as_key(
 
 def plain_number(answer: str) -> str:
     """`280 Ah`, `4S`, `2,9`. A comma before three digits could be either."""
-    return re.sub(r",(?!\d{3}$)", ".", re.sub(r"(?i)(?<=[\d ])(ah|s|p)$", "", answer).strip())
+    return re.sub(r",(?!\d{3}$)", ".", re.sub(r"(?i)(?<=[\d ])(ah?|s|p)$", "", answer).strip())
 
 
 def one_of(choices: Sequence[str]) -> Callable[[str], str]:
@@ -68,6 +68,19 @@ def numbered(first: str, count: int) -> list[str]:
         raise UserError("give the name of cell 1, or write {n} for the cell's number")
     head, width, tail = first[: ones[-1].start()], len(ones[-1][0]), first[ones[-1].end() :]
     return [f"{head}{number:0{width}}{tail}" for number in range(1, count + 1)]
+
+
+def addresses(answer: str) -> list[int]:
+    """`1, 2`, `1 2` or `1-4`."""
+    found: list[int] = []
+    for part in re.sub(r" *- *", "-", answer).replace(",", " ").split() or [""]:
+        if not (match := re.fullmatch(r"(\d{1,3})(?:-(\d{1,3}))?", part)):
+            raise UserError("give numbers, as in 1,2 or 1-4")
+        first, last = sorted(map(int, (match[1], match[2] or match[1])))
+        found += range(first, last + 1)
+    if len(set(found)) < len(found):
+        raise UserError("each pack needs an address of its own; see its DIP switches")
+    return found
 
 
 def shunt_ohm(answer: str) -> str:

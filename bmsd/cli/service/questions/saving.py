@@ -21,13 +21,15 @@ _COMMENTS = {
     "capacity_ah": "of one cell",
     "driver": "docs/sources.md has its other keys",
     "current_a": "positive charges",
+    "interface": 'reaches no inverter; read docs/inverter.md before you set "socketcan"',
     "[mqtt]": "Home Assistant finds the battery by itself",
     "[web]": "the status page; it only shows, and has no login",
 }
 _WHEN_ABSENT = {
     "mqtt": "Without [mqtt], nothing goes to a broker.",
     "web": "A [web] table adds the status page.",
-    "charger": "Without [charger], bmsd only monitors. Read docs/charging.md before you add one.",
+    "inverter": "Without [inverter] or [charger], bmsd only monitors.\n"
+    "# Read docs/inverter.md or docs/charging.md before you add one.",
 }
 
 
@@ -68,7 +70,7 @@ def _as_text(keys: Table) -> str:
 
 
 def _lines(keys: Table, prefix: str) -> list[str]:
-    tables = {key: value for key, value in keys.items() if isinstance(value, dict)}
+    tables = {key: value for key, value in keys.items() if isinstance(value, dict) or key == "pack"}
     lines = [
         _commented(tomli_w.dumps({key: value}).rstrip("\n"), key)
         for key, value in keys.items()
@@ -77,8 +79,9 @@ def _lines(keys: Table, prefix: str) -> list[str]:
     if keys.get("driver") == "serial" and "fields" not in keys:
         lines.append("# Each line is current_a,voltage_v,temperature_c; positive current charges.")
     for key, table in tables.items():
-        heading = f"[{prefix}{key}]"
-        lines += ["", _commented(heading, heading), *_lines(table, f"{prefix}{key}.")]
+        heading = "[[pack]]" if key == "pack" else f"[{prefix}{key}]"
+        for each in table if key == "pack" else [table]:
+            lines += ["", _commented(heading, heading), *_lines(each, f"{prefix}{key}.")]
     return lines
 
 

@@ -20,6 +20,7 @@ _PREFIXES = {
     "batmon": "the device's alias in batmon-ha",
     "venus": "N/<portal id>/battery/<instance>",
 }
+_SHARING_A_BUS = ("jk-pb", "pace", "pylontech", "seplos")
 _WITHOUT_CELLS = ("vedirect", "can", "ina226", "ina228")
 _NEVER_WITH_CELLS = (*_WITHOUT_CELLS, "replay", "simulator", "serial")
 # For each driver, the word for a reading's name, and a name that is always valid.
@@ -31,6 +32,27 @@ def ask_source(interview: Interview) -> Table:
     if interview.will_ask("source"):
         print("Sources:", listing(), sep="\n")
     return _table(interview, interview.get("source", "Source", find_offer, "serial"), "port")
+
+
+def ask_packs(interview: Interview, source: Table) -> list[Table]:
+    """The source of each pack on the bus."""
+    driver = source["driver"]
+    if driver not in SERIAL_BMSES:
+        if len(_flagged_addresses(interview)) > 1:
+            raise UserError(f"--address: {driver} reads one battery; see config/packs.toml")
+        return [source]
+    check = as_key(find_source(driver), "address", port=source["port"])
+
+    def read(answer: str) -> list[Table]:
+        return [source | {"address": check(str(each))} for each in answers.addresses(answer)]
+
+    interview = interview if driver in _SHARING_A_BUS else interview.unasked()
+    question = "Several packs on this bus? Their addresses, as in 1,2"
+    return interview.get("address", question, optional(read), "no") or [source]
+
+
+def _flagged_addresses(interview: Interview) -> list[int]:
+    return interview.unasked().get("address", "Address", optional(answers.addresses), "no") or []
 
 
 def ask_cells(interview: Interview, source: Table, series: int) -> Table:
@@ -81,7 +103,7 @@ def _table(interview: Interview, offer: Offer, port_key: str) -> Table:
         keys |= _home_assistant(interview) if driver == "home-assistant" else {}
         keys |= _readings(interview, driver)
     elif driver in ("serial", "vedirect"):
-        keys["port"] = _port(interview, "port", "ttyACM0")
+        keys["port"] = _port(interview, "port", "ttyACM0" if driver == "serial" else "ttyUSB0")
     elif driver == "can":
         question = f"Device ({', '.join(CAN_PRESETS)})"
         keys["preset"] = interview.get("can_preset", question, answers.one_of(CAN_PRESETS))
@@ -99,7 +121,7 @@ def _table(interview: Interview, offer: Offer, port_key: str) -> Table:
 
 def _serial_bms(interview: Interview, driver: str, port: str) -> Table:
     keys: Table = {"driver": driver, "port": port}
-    if (address := interview.flag("address")) is not None:
+    if (address := next(iter(_flagged_addresses(interview)), None)) is not None:
         keys["address"] = address
     if driver == ANY_BMS:
         found = find_bms(Path(port), all_packs=address is not None)
