@@ -23,6 +23,9 @@ _LEAST_CORRELATION = 0.5
 # Wires add resistance, and good cells have less than the model; neither by these factors.
 _RESISTANCE_RATIOS = (0.02, 200.0)
 _USUAL_SOC = (0.1, 0.97)
+# Hysteresis and a small load move a cell this far, which on LFP's plateau leaves the SOC open.
+_UNRESTED_V = 0.04
+_WIDEST_SOC_GUESS = 0.2
 _HOTTEST_ROOM_C = 55.0
 
 
@@ -55,13 +58,15 @@ def _voltage(pack_v: float, battery: Battery) -> Finding:
     def is_possible(cell_v: float) -> bool:
         return 0.95 * cell.min_v <= cell_v <= 1.03 * cell.max_v
 
-    def rest_soc(count: int) -> float:
-        return float(model.soc_at(pack_v / count, REFERENCE_C))
+    def rest_soc(count: int, off_v: float = 0.0) -> float:
+        return float(model.soc_at(pack_v / count + off_v, REFERENCE_C))
 
     reading = f"{pack_v:.5g} V is {pack_v / series:.4g} V a cell with series = {series}"
     likely = max(1, round(pack_v / float(model.ocv_v(0.5, REFERENCE_C))))
     if is_possible(pack_v / series):
-        reading += f", or a SOC near {rest_soc(series):.0%} if at rest"
+        least, most = (rest_soc(series, off_v) for off_v in (-_UNRESTED_V, _UNRESTED_V))
+        if most - least < _WIDEST_SOC_GUESS:
+            reading += f", or a SOC near {rest_soc(series):.0%} if at rest"
         low, high = _USUAL_SOC
         if likely != series and not low < rest_soc(series) < high and low < rest_soc(likely) < high:
             return Finding("note", f"{reading}; if that is not so, series = {likely} fits better")
@@ -166,7 +171,8 @@ def _temperature(samples: Sequence[Sample], config: Config) -> Iterator[Finding]
         if charging and not charging.without_temperature:
             yield Finding("wrong", f"{cause}; charging needs one, or without_temperature = true")
         else:
-            yield Finding("note", f"{cause}; the model takes [battery] temperature_c")
+            assumed = f"{config.estimation.temperature_c:g} °C is assumed ([battery] temperature_c)"
+            yield Finding("note", f"{cause}; {assumed}")
     elif (usual_c := median(readings_c)) > _HOTTEST_ROOM_C:
         yield Finding(
             "wrong",

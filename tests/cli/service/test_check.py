@@ -149,3 +149,9 @@ def test_a_silent_pack_is_not_told_to_take_its_neighbours_address(two_answer, ca
             check(file, probe=True, seconds=0.1)
     said = capsys.readouterr().out
     assert ("DIP switches of third" in said, "Put this" in said) == (True, False)
+
+
+@pytest.mark.parametrize(("cell_v", "is_guessed"), [(3.0, True), (3.28, False), (3.32, False)])
+def test_no_soc_is_guessed_from_lfps_plateau(cell_v, is_guessed):
+    [voltage, *_] = findings(lambda _: {"voltage_v": 4 * cell_v}, cell="lfp", capacity_ah=100)
+    assert ("SOC near" in voltage.text) == is_guessed
