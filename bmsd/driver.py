@@ -161,6 +161,11 @@ class OutputSettings(Settings):
 class InverterLinkSettings(Settings):
     can_force_charge: ClassVar[bool] = False
 
+    @property
+    def is_virtual(self) -> bool:
+        """What it sends never leaves the process."""
+        return False
+
     @abstractmethod
     def create(self, name: str) -> InverterLink:
         """Build the link of the battery of that name, without touching hardware."""

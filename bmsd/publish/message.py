@@ -87,6 +87,8 @@ class InverterPart(_Part):
     """As sent."""
     connected: bool
     """The last attempt to send succeeded."""
+    virtual: bool = False
+    """The bus is virtual, so no inverter hears this."""
 
 
 class PackPart(_Part):

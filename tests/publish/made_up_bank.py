@@ -60,6 +60,7 @@ INVERTER = InverterPart(
     alarms=[],
     warnings=[],
     connected=True,
+    virtual=True,
 )
 
 

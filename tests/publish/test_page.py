@@ -103,6 +103,7 @@ def test_each_limit_has_its_cause_and_each_pack_its_own_page(browser, url):
     load(browser, url)
     assert "Charge limit 42.0 A the battery is cold" in text(browser, "inverter")
     assert "Discharge limit 80.0 A a pack is offline" in text(browser, "inverter")
+    assert "no inverter hears this" in text(browser, "virtual")
     assert text(browser, "packs") == "left 52 % ± 4 52.00 V, −5.00 A, blocks charge right offline"
     browser.find_element("link text", "right").click()
     wait_for(lambda: "Waiting" in text(browser, "stale"))
@@ -153,3 +154,19 @@ def test_the_metrics_hold_the_bank_and_every_pack(url):
     (online,) = (family for family in families if family.name == "bmsd_online")
     by_name = {sample.labels["battery"]: sample.value for sample in online.samples}
     assert by_name == {"house": 1, "left": 1, "right": 0}
+
+
+@pytest.mark.parametrize(("current_a", "basis"), [(-20, ""), (-4, " at the recent average")])
+def test_a_time_that_does_not_fit_the_present_load_says_why(browser, url, current_a, basis):
+    load(browser, url)
+    script = """
+        const [state, done] = arguments;
+        import("./soc.js").then(({ showSoc }) => {
+            showSoc(state, { capacity_ah: 200 });
+            done(document.getElementById("flow").textContent);
+        });
+    """
+    health = {"remaining_ah": 100, "remaining_wh": 5000, "time_to_empty_s": 5 * 3600}
+    state = {"soc": 0.5, "soc_sigma": 0.01, "converged": True, "health": health}
+    flow = browser.execute_async_script(script, state | {"current_a": current_a, "power_w": -200})
+    assert flow.endswith(f"empty in about 5\N{NO-BREAK SPACE}h{basis}")

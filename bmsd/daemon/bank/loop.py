@@ -36,6 +36,7 @@ class BankLoop:
             tasks.enter_context(locked_state(config.state_dir, config.name))
             self.board = Board(config.name, config.estimation.filter, self.bank, Control())
         self._link = self.store = None
+        self._is_virtual = bool(config.inverter and config.inverter.link.is_virtual)
         if config.inverter:
             self._link = config.inverter.link.create(config.name)
             self.board.other_counters.append(self._link.counters)
@@ -58,7 +59,7 @@ class BankLoop:
             self._tasks.push_async_callback(self._link.close)
             inverter = self._config.inverter
             where = inverter.link.describe(self._config.name)
-            log.info("the inverter is told its limits: %s, %s", inverter.protocol, where)
+            log.info("the inverter's limits go out as %s, on %s", inverter.protocol, where)
         self._tasks.callback(self._stop)
         self._tasks.spawn(self._run())
 
@@ -113,7 +114,9 @@ class BankLoop:
         inverter = None
         if self._link and status and (readings := self.bank.telemetry()):
             self._link.send(status, readings)
-            inverter = InverterPart(**status._asdict(), connected=self._link.connected)
+            inverter = InverterPart(
+                **status._asdict(), connected=self._link.connected, virtual=self._is_virtual
+            )
             _log_changes(self._status, status)
             self._status = status
         if not self._config.packs:

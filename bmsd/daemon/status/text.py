@@ -1,9 +1,13 @@
 """A battery's state message as lines for a terminal."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
 Values = dict[str, Any]
+
+# As on the status page: from this band (2σ) on, the SOC is rough and the charge left unknown.
+_ROUGH_BAND = 0.1
 
 
 def headline(state: Values) -> str:
@@ -24,15 +28,11 @@ def report(battery: Values) -> str:
 
 
 def _rows(state: Values) -> Iterator[tuple[str, str]]:
-    health = state["health"]
     hint = "" if state["converged"] else "; a full charge narrows this"
     yield "SOC", _soc(state) + hint
     yield "now", f"{_readings(state)}, {state['power_w']:+.0f} W"
-    left = f"{_amount(health['remaining_ah'])} of {_amount(health['capacity_ah'])} Ah"
-    for end in ("empty", "full"):
-        if (time_s := health[f"time_to_{end}_s"]) is not None:
-            left += f", {end} in {_duration(time_s)}"
-    yield "left", left
+    if 2 * state["soc_sigma"] < _ROUGH_BAND:
+        yield "left", _left(state["health"])
     if cells_v := state.get("cells", {}).get("voltage_v"):
         low_v, high_v = min(cells_v), max(cells_v)
         yield "cells", f"{low_v:.3f} to {high_v:.3f} V, spread {1000 * (high_v - low_v):.0f} mV"
@@ -42,19 +42,39 @@ def _rows(state: Values) -> Iterator[tuple[str, str]]:
     if charger := state.get("charger"):
         yield "charger", f"{charger['phase']}, aiming for {_amount(charger['setpoint_a'])} A"
     if inverter := state.get("inverter"):
-        limits = (
-            f"charge {inverter['charge_current_a']:.0f} A to {inverter['charge_voltage_v']:.1f} V,"
-            f" discharge {inverter['discharge_current_a']:.0f} A"
-        )
-        link = "" if inverter["connected"] else "; NOT connected"
-        yield "inverter", f"{inverter['phase']}: {limits}{link}"
+        yield "inverter", _inverter(inverter)
     if state["warnings"]:
         yield "warnings", ", ".join(state["warnings"])
 
 
+def _left(health: Values) -> str:
+    text = f"{_amount(health['remaining_ah'])} of {_amount(health['capacity_ah'])} Ah"
+    for end in ("empty", "full"):
+        if (time_s := health[f"time_to_{end}_s"]) is not None:
+            text += f", {end} in {_duration(time_s)}"
+    return text
+
+
+def _inverter(told: Values) -> str:
+    def amperes(way: str) -> str:
+        cause = told[f"{way}_current_cause"]
+        return f"{told[f'{way}_current_a']:.0f} A" + ("" if cause == "user" else f" ({cause})")
+
+    text = (
+        f"{told['phase']}: charge {amperes('charge')} to {told['charge_voltage_v']:.1f} V,"
+        f" discharge {amperes('discharge')}"
+    )
+    if told.get("virtual"):
+        return f"{text}; not sent, since the bus is virtual"
+    return text if told["connected"] else f"{text}; NOT connected"
+
+
 def _soc(state: Values) -> str:
-    """With the ±2σ band, and no more digits than that leaves."""
+    """With the ±2σ band. A wide one is cut off by 0 or 100, so it is given by its ends."""
     band = 200 * state["soc_sigma"]
+    if band >= 100 * _ROUGH_BAND:
+        low, middle, high = (min(max(100 * state["soc"] + x, 0), 100) / 5 for x in (-band, 0, band))
+        return f"about {5 * round(middle)}% ({5 * math.floor(low)} to {5 * math.ceil(high)})"
     digits = 1 if band < 2 else 0
     return f"{100 * state['soc']:.{digits}f}% ± {max(band, 0.1):.{digits}f}"
 

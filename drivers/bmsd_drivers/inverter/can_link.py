@@ -36,11 +36,15 @@ _LONGEST_LISTEN_S = 0.2
 class _CanInverterSettings(BusSettings, InverterLinkSettings):
     encode: ClassVar[Encode]
 
+    @property
+    def is_virtual(self) -> bool:
+        return self.interface == "virtual"
+
     def create(self, name: str) -> "CanSender":
         return CanSender(self, type(self).encode)
 
     def describe(self, name: str) -> str:
-        return self.bus_name
+        return "a virtual bus, which reaches no inverter" if self.is_virtual else self.bus_name
 
     def check_beside(self, source: SourceSettings, battery: Battery) -> None:
         require(

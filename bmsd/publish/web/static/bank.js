@@ -42,6 +42,7 @@ export function showInverter(inverter) {
     Alarms: inverter.alarms.map(words).join(", "),
     Warnings: inverter.warnings.map(words).join(", "),
   });
+  showText("virtual", inverter.virtual ? "A trial: the bus is virtual, so no inverter hears this." : "");
   showText("unsent", inverter.connected ? "" : "The limits are not reaching the inverter.");
 }
 

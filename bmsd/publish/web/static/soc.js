@@ -5,6 +5,7 @@ import { clip, duration, energy, known, percent, power, significant } from "./fo
 
 export const ROUGH_BAND = 0.1;
 const IDLE_C_RATE = 0.002;
+const STEADY_SHARE = 0.3;
 
 const edges = (soc, sigma) => [clip(soc - 2 * sigma), clip(soc + 2 * sigma)];
 
@@ -34,7 +35,10 @@ function flow({ power_w, current_a, soc, soc_sigma, health, charger, inverter },
       : ["Discharging", "empty", health.time_to_empty_s, soc];
   const stopsShort = current_a > 0 && (charger ?? inverter)?.soc_target < 1 && !inverter?.full_charge;
   const isKnown = known(time_s) && !stopsShort && 2 * soc_sigma < way / 2;
-  return `${verb} at ${power(Math.abs(power_w))}${isKnown ? `, ${end} in about ${duration(time_s)}` : ""}`;
+  // The time follows the mean current, which just after a step of load is not the one shown.
+  const meanCurrent_a = (3600 * (current_a > 0 ? health.capacity_ah - health.remaining_ah : health.remaining_ah)) / time_s;
+  const basis = Math.abs(Math.log(meanCurrent_a / Math.abs(current_a))) > STEADY_SHARE ? " at the recent average" : "";
+  return `${verb} at ${power(Math.abs(power_w))}${isKnown ? `, ${end} in about ${duration(time_s)}${basis}` : ""}`;
 }
 
 function remaining({ soc, soc_sigma, health }) {
