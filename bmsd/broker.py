@@ -16,6 +16,8 @@ from bmsd.settings import LocalPath, Settings, pattern
 from bmsd.text import read_text
 
 HOST_PATTERN = pattern(r"^[^\s/]+$", "a host name or an address, with no scheme or spaces")
+# Bad user name or password, and not authorised.
+_REFUSED_LOGIN_CODES = (134, 135)
 MAX_PACKET_BYTES = 1_000_000
 """A longer message arrives cut to about this size, which is still more than any reader takes."""
 _MAX_PASSWORD_BYTES = 65_535
@@ -133,3 +135,10 @@ class BrokerSettings(Settings):
         except OSError as error:
             raise UserError(f"{file}: cannot load the certificate: {error.strerror}") from None
         return context
+
+
+def refused_login(error: Exception) -> str | None:
+    """The cause and its remedy, if that is what the error means."""
+    if isinstance(error, aiomqtt.MqttCodeError) and error.rc in _REFUSED_LOGIN_CODES:
+        return f"the broker refused the login ({error.rc}); check username and password_file"
+    return None

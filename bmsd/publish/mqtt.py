@@ -9,6 +9,7 @@ from collections import Counter, deque
 import aiomqtt
 
 from bmsd.backoff import Backoff
+from bmsd.broker import refused_login
 from bmsd.publish.board import Board, Entry
 from bmsd.publish.commands import Controls, Reply, confirm, obey
 from bmsd.publish.home_assistant import HomeAssistant
@@ -68,7 +69,7 @@ class MqttPublisher:
             except Exception as error:
                 if self._stopping:
                     return
-                await backoff.failed(error)
+                await backoff.failed(refused_login(error) or error)
             # What piled up meanwhile is old: start again from the present.
             while len(self._queue) > 1:
                 self._queue.popleft()

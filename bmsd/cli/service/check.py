@@ -31,11 +31,12 @@ def command(
     """Check a configuration, and show the limits in force.
 
     --probe only listens: it never drives a charger or an inverter, publishes or saves. It exits
-    with 1 if no sample comes, or if a sign, a unit or the cell count looks wrong.
+    with 1 if no sample comes, if a sign, a unit or the cell count looks wrong, or if the broker
+    refuses the login.
 
     Example: bmsd check --probe
     """
-    from bmsd.cli.service.probe import lone_port, probe_each, whole_source
+    from bmsd.cli.service.probe import lone_port, probe_broker, probe_each, whole_source
     from bmsd.daemon.config import load_config
     from bmsd.daemon.host.env_file import load_env_file
     from bmsd.daemon.locations import find_config
@@ -67,8 +68,11 @@ def command(
     print(f"{config} is valid.")
     for label, text in rows:
         print(f"  {label:<{width}}{text}")
-    if probe and not probe_each(settings, seconds):
-        raise typer.Exit(1)
+    if probe:
+        is_sound = probe_each(settings, seconds)
+        is_refused = settings.mqtt and probe_broker(settings.mqtt).verdict == "wrong"
+        if is_refused or not is_sound:
+            raise typer.Exit(1)
 
 
 def _check_as_service(path: Path, config: "Config") -> list[str]:

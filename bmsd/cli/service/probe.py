@@ -6,23 +6,27 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
+import aiomqtt
 import tomli_w
 
-from bmsd.daemon.check.diagnosis import diagnose
+from bmsd.broker import BrokerSettings, refused_login
+from bmsd.daemon.check.diagnosis import Finding, diagnose
 from bmsd.daemon.check.probe import listen
 from bmsd.daemon.config import Config
 from bmsd.daemon.joining import join
 from bmsd.driver import Source, SourceSettings
 from bmsd.errors import UserError
 from bmsd.settings import Table, read_toml
-from bmsd_drivers.bluetooth.settings import BluetoothSettings
 from bmsd_drivers.bms.search import DIALECTS, Found, search
-from bmsd_drivers.bms.settings import BmsSettings, RackSettings
+from bmsd_drivers.bms.settings import BmsSettings
 
 SERIAL_BMSES = tuple(dialect.name for dialect in DIALECTS)
 _USUAL_S = 10.0
-# Time for a Bluetooth scan, or for five readings of a rack BMS, which the test of the sign needs.
+# Time for a Bluetooth scan, or for the five readings that the test of the sign needs from a rack
+# BMS or ESPHome. Such sources are known by the silence that they are allowed.
 _SLOW_S = 25.0
+_SLOW_STALE_S = 20.0
+_BROKER_PATIENCE_S = 5.0
 
 
 class Outcome(NamedTuple):
@@ -56,7 +60,7 @@ def probe(config: Config, seconds: float | None = None) -> Outcome:
     source = whole_source(config)
     logging.basicConfig(format="  %(message)s")
     sources = filter(None, (config.source, config.source.cells_from))
-    is_slow = any(isinstance(one, RackSettings | BluetoothSettings) for one in sources)
+    is_slow = any(one.live and one.stale_after_s >= _SLOW_STALE_S for one in sources)
     seconds = seconds or (_SLOW_S if is_slow else _USUAL_S)
     print(f"\nListening for {seconds:g} s. Switch a load on and off meanwhile.", flush=True)
     heard = asyncio.run(listen(source, seconds, _show))
@@ -64,9 +68,30 @@ def probe(config: Config, seconds: float | None = None) -> Outcome:
     print(f"\n{len(heard.samples)} samples{counts}.")
     findings = diagnose(heard, config)
     for finding in findings:
-        print(f"{finding.verdict + ':':<7}{finding.text}")
+        _show_finding(finding)
     found = [] if heard.samples else _search_port_of(config.source)
     return Outcome(all(finding.verdict != "wrong" for finding in findings), found)
+
+
+def probe_broker(broker: BrokerSettings) -> Finding:
+    """Only logs in. A broker that is away is no mistake, since the daemon keeps trying."""
+
+    async def log_in() -> None:
+        async with broker.client(timeout=_BROKER_PATIENCE_S):
+            pass
+
+    where = f"the broker at {broker.address}"
+    try:
+        asyncio.run(log_in())
+        finding = Finding("ok", f"{where} accepts the login")
+    except aiomqtt.MqttError as error:
+        if cause := refused_login(error):
+            finding = Finding("wrong", cause.replace("the broker", where))
+        else:
+            remedy = "check [mqtt], or delete it if you have no broker"
+            finding = Finding("note", f"{where} cannot be reached ({error}); {remedy}")
+    _show_finding(finding)
+    return finding
 
 
 def find_bms(port: Path, all_packs: bool = True) -> list[Table]:
@@ -106,6 +131,10 @@ def _search_port_of(source: SourceSettings) -> list[Table]:
     except UserError as error:
         _show(str(error))
         return []
+
+
+def _show_finding(finding: Finding) -> None:
+    print(f"{finding.verdict + ':':<7}{finding.text}")
 
 
 def _show(line: str) -> None:

@@ -42,7 +42,7 @@ def diagnose(heard: Heard, config: Config) -> list[Finding]:
     voltage = _voltage(median(sample.voltage_v for sample in samples), battery)
     return [
         voltage,
-        *_current(samples, battery, knows_voltage=voltage.verdict != "wrong"),
+        *_current(samples, config, knows_voltage=voltage.verdict != "wrong"),
         *_cells(samples[-1], battery),
         *_second_source(samples, config),
         *_temperature(samples, config),
@@ -84,7 +84,8 @@ def _voltage(pack_v: float, battery: Battery) -> Finding:
     return Finding("wrong", f"{reading}, outside {cell.min_v:g} to {cell.max_v:g} V; {remedy}")
 
 
-def _current(samples: Sequence[Sample], battery: Battery, knows_voltage: bool) -> Iterator[Finding]:
+def _current(samples: Sequence[Sample], config: Config, knows_voltage: bool) -> Iterator[Finding]:
+    battery = config.battery
     currents_a = np.array([sample.current_a for sample in samples])
     high_a = float(np.quantile(np.abs(currents_a), 0.9))
     is_too_high = high_a > _HIGHEST_C_RATE * battery.capacity_ah
@@ -110,7 +111,7 @@ def _current(samples: Sequence[Sample], battery: Battery, knows_voltage: bool) -
         yield Finding(
             "wrong",
             "the voltage falls as the current rises, so the current's sign looks reversed;"
-            " positive must charge: flip sign (1 or -1) for current_a",
+            f" positive must charge: {_sign_remedy(config)}",
         )
     else:
         yield Finding("ok", "the voltage rises with the current, so the sign is right")
@@ -123,6 +124,18 @@ def _current(samples: Sequence[Sample], battery: Battery, knows_voltage: bool) -
             f"the voltage moves by {1000 * abs(ohm):.3g} mV an ampere, where this pack should move"
             f" by about {1000 * expected_ohm:.3g}; check the current's unit (mA?) and capacity_ah",
         )
+
+
+def _sign_remedy(config: Config) -> str:
+    source = config.source
+    if (sign := getattr(source, "sign", None)) is not None:
+        return f"set sign = {-sign} in [{'pack.' if config.bank_name else ''}source]"
+    if config.source_name == "vedirect":
+        return "the shunt is the wrong way round; its BATTERY side belongs on the battery's minus"
+    key = "power_w" if getattr(source, "power_w", None) else "current_a"
+    if entity := getattr(getattr(source, key, None), "entity", None):
+        return f'set {key} = {{ entity = "{entity}", sign = {-getattr(source, key).sign} }}'
+    return f"flip sign (1 or -1) for {key}"
 
 
 def _resistance_ohm(currents_a: np.ndarray, voltages_v: np.ndarray) -> float | None:

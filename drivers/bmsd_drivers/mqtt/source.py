@@ -8,7 +8,7 @@ from typing import Any
 import aiomqtt
 from pydantic import Field
 
-from bmsd.broker import BrokerSettings
+from bmsd.broker import BrokerSettings, refused_login
 from bmsd.cell.battery import Battery
 from bmsd.driver import SourceSettings
 from bmsd.sample import Sample
@@ -27,8 +27,6 @@ log = logging.getLogger(__name__)
 
 MAX_PAYLOAD_BYTES = 65_536
 _MOST_QUEUED_MESSAGES = 1000
-# Bad user name or password, and not authorised.
-_REFUSED_LOGIN_CODES = (134, 135)
 
 
 class MqttSourceSettings(TopicKeys, SourceSettings):
@@ -122,10 +120,7 @@ class MqttLink(HeldLink[Topic]):
                     raise LinkLost("the broker refused a subscription; check its access rules")
                 await self._listen(lambda: anext(client.messages), self._decode)
         except aiomqtt.MqttError as error:
-            if isinstance(error, aiomqtt.MqttCodeError) and error.rc in _REFUSED_LOGIN_CODES:
-                remedy = "check username and password_file"
-                raise LinkLost(f"the broker refused the login ({error.rc}); {remedy}") from None
-            raise LinkLost(error) from None
+            raise LinkLost(refused_login(error) or error) from None
 
     def _decode(self, message: aiomqtt.Message, now_s: float) -> list[Sample]:
         return self.decoder.feed(str(message.topic), message.payload, message.retain, now_s)

@@ -16,7 +16,7 @@ from bmsd.daemon.config import parse_config
 from bmsd.sample import Sample
 from bmsd_drivers.bms.search import Found
 from tests.daemon.rigs import serial_config
-from tests.support import BMSD, SerialRig, run_bmsd
+from tests.support import BMSD, MOSQUITTO, Broker, SerialRig, require, run_bmsd
 
 CHARGER = {"driver": "serial", "supply_v": 24, "current_a": 1}
 SERIAL = {"driver": "serial", "port": "unused"}
@@ -155,3 +155,38 @@ def test_a_silent_pack_is_not_told_to_take_its_neighbours_address(two_answer, ca
 def test_no_soc_is_guessed_from_lfps_plateau(cell_v, is_guessed):
     [voltage, *_] = findings(lambda _: {"voltage_v": 4 * cell_v}, cell="lfp", capacity_ah=100)
     assert ("SOC near" in voltage.text) == is_guessed
+
+
+@pytest.mark.parametrize(
+    ("source", "remedy"),
+    [
+        ({"driver": "jk", "port": "unused"}, "set sign = -1 in [source]"),
+        ({"driver": "daly", "port": "unused", "sign": -1}, "set sign = 1 in [source]"),
+        ({"driver": "vedirect", "port": "unused"}, "the shunt is the wrong way round"),
+        (
+            {"driver": "home-assistant", "power_w": "sensor.p", "voltage_v": "sensor.v"},
+            'set power_w = { entity = "sensor.p", sign = -1 }',
+        ),
+    ],
+)
+def test_a_reversed_sign_gets_a_remedy_that_this_source_has(source, remedy):
+    found = findings(lambda sample: {"current_a": -sample.current_a}, tables={"source": source})
+    assert remedy in texts(found, "wrong")[0]
+
+
+def test_a_refused_login_fails_the_probe_and_a_broker_that_is_away_does_not(tmp_path):
+    require(MOSQUITTO, "Mosquitto is not installed")
+    broker, file = Broker(tmp_path, "allow_anonymous false"), tmp_path / "bmsd.toml"
+
+    def probe(text):
+        result = run_bmsd("check", "--config", file, "--probe", "--seconds", 0.5)
+        return result.returncode, text in result.stdout
+
+    with SerialRig(tmp_path) as rig:
+        file.write_text(serial_config(rig.port, broker.port))
+        assert probe("cannot be reached") == (0, True)
+        broker.start()
+        try:
+            assert probe("refused the login") == (1, True)
+        finally:
+            broker.stop()
