@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 
-from bmsd.cli.main import build_app
+from bmsd.cli.app import build_app
 from bmsd.daemon.recorder import Recorder, RecorderSettings
 from bmsd.errors import UserError
 from bmsd.replay.report import survey

@@ -13,7 +13,7 @@ from bmsd.cell.battery import Battery
 from bmsd.cell.file import load_cell
 from bmsd.cell.interface import Drive
 from bmsd.cell.model import EscModel
-from bmsd.cli.main import build_app
+from bmsd.cli.app import build_app
 from bmsd.daemon.config import load_config
 from bmsd.errors import UserError
 from bmsd.filters.kalman.settings import KalmanSettings

@@ -4,7 +4,7 @@ from datetime import UTC, datetime
 
 import pytest
 
-from bmsd.cli.main import build_app
+from bmsd.cli.app import build_app
 from bmsd.daemon.config import load_config
 from bmsd.daemon.locks import locked_state
 from bmsd.daemon.state.disk import Disk
