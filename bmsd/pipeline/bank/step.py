@@ -1,5 +1,6 @@
 """The step from the packs' snapshots to the bank's. The caller brings the time."""
 
+import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -23,7 +24,7 @@ from bmsd.snapshot import Belief, Snapshot
 
 VERSION = 1
 START_WAIT_S = 10.0
-"""After the first sample, how long the other packs are waited for."""
+"""After the first sample, also after a silence of all, how long the other packs are waited for."""
 # Of a longer step, as in a log with a hole, no more counts as absorption or as time to rise.
 _LONGEST_STEP_S = 120.0
 
@@ -52,27 +53,37 @@ class Bank:
         self._decision: Decision | None = None
         self._counted: list[Member] = []
         self._first_sample_s: float | None = None
-        self._last_sample_s = self._time_s = 0.0
+        self._heard_s = [-math.inf] * len(packs)
+        self._time_s = 0.0
 
     def take(self, index: int, snapshot: Snapshot, time_s: float) -> None:
         """What one pack's pipeline gave. `time_s` is on the clock that `step` is given."""
         if snapshot.belief:
             self._members[index].take(snapshot.sample, snapshot.belief, snapshot.control, time_s)
-            self._last_sample_s = time_s
+            self._heard_s[index] = time_s
             if self._first_sample_s is None:
                 self._first_sample_s = time_s
 
     def lose(self, index: int) -> None:
         """That pack's samples have stopped."""
-        self._members[index].online = False
+        was_online, self._members[index].online = self._members[index].online, False
+        # Packs on one link time out in turn, and the last of them must not pass for the bank.
+        if was_online and max(self._heard_s) < (self._heard_s[index] + self._time_s) / 2:
+            for member in self._members:
+                member.online = False
+        if not any(member.online for member in self._members):
+            self._first_sample_s = None
 
     def step(self, time_s: float) -> BankSnapshot | None:
         """Call it about once a second, with or without samples. None until there is a bank."""
         members = self._members
         online = [member for member in members if member.online]
+        waited_s = 0.0 if self._first_sample_s is None else time_s - self._first_sample_s
+        is_resuming = self.latest is None or not self.latest.online
+        if is_resuming and len(online) < len(self._counted or members) and waited_s < START_WAIT_S:
+            online = []
         if self.latest is None:
-            waited_s = 0.0 if self._first_sample_s is None else time_s - self._first_sample_s
-            if not online or (len(online) < len(members) and waited_s < START_WAIT_S):
+            if not online:
                 return None
             self._time_s = time_s
         elapsed_s, self._time_s = max(time_s - self._time_s, 0.0), time_s
@@ -87,7 +98,7 @@ class Bank:
         if self.levels:
             reading = BankReading(
                 packs=tuple(member.reading() for member in self._counted),
-                blind_s=None if online else time_s - self._last_sample_s,
+                blind_s=None if online else time_s - max(self._heard_s),
                 is_whole=len(self._counted) == len(members),
                 installed_ah=sum(member.limits.capacity_ah for member in members),
                 soc=belief.estimate.soc,

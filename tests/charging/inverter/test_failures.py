@@ -138,3 +138,27 @@ def test_a_blocked_pack_takes_its_part_and_stops_the_bank_if_its_current_goes_on
     assert (told.charge_voltage_v, told.alarms) == (55.2, ())
     assert charge(rig.run(20, current_a=10)) == (0, "bms")
     assert charge(rig.run(600, current_a=0)) == (0, "bms")
+
+
+def test_packs_on_one_link_go_and_come_back_in_turn_and_the_house_stays_on():
+    rig = Rig((100, 100))
+    rig.packs[1]["bms"] = BmsView(None, True, False)
+    before_a = rig.run(60).discharge_current_a
+    for _ in range(5):
+        rig.time_s += 1
+        rig.bank.step(rig.time_s)
+    rig.bank.lose(0)
+    told = rig.bank.step(rig.time_s).inverter
+    assert (charge(told), discharge(told)) == ((0, "blind"), (before_a, "blind"))
+    rig.run(60, is_silent=True)
+    rig.packs[1]["is_silent"] = False
+    assert rig.run(2, step_s=1).discharge_current_a == before_a == 40
+    assert rig.run(2, step_s=1, is_silent=False).phase != "blind"
+
+
+def test_a_pack_that_comes_back_alone_is_the_bank_after_a_wait():
+    rig = Rig((100, 300))
+    rig.run()
+    rig.run(60, is_silent=True)
+    rig.packs[1]["is_silent"] = False
+    assert discharge(rig.run(15, step_s=1)) == (60, "pack_offline")
