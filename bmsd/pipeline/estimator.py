@@ -77,6 +77,9 @@ class PackEstimator:
             battery.cell, estimation.temperature_c, estimation.temperature_is_ambient
         )
         self._belief: Belief | None
+        self._started: bool
+        self._batch: int
+        self._earlier: Filter | None
         self._last_cells_v: Array
         self._use_new_filter(batch=1)
         self._known: _KnownSoc | None = None
@@ -201,7 +204,7 @@ class PackEstimator:
     def _use_new_filter(self, batch: int) -> None:
         spare, self._spare = self._spare.get(batch), {}
         self.filter: Filter = spare or self._estimation.settings.create(self._cell, batch)
-        self._earlier: Filter | None = None
+        self._earlier = None
         self._batch = batch
         self._started = self._has_failed = False
         self._belief = None

@@ -160,11 +160,13 @@ class AugmentedFilter(PackFilter):
     def extras(self) -> Mapping[str, Array]:
         mean, sigma = self.state.T, np.sqrt(self.covariance.diagonal(axis1=1, axis2=2).T)
         capacity_ah = self._cell.capacity_ah / (1 + mean[GAIN])
+        # The scale is learned at other SOCs and temperatures than it is published for.
+        shape_sigma = self._cell.noise.resistance_fraction * (1 + mean[OHMIC])
         return {
             "capacity_ah": capacity_ah,
             "capacity_sigma_ah": capacity_ah * sigma[GAIN] / (1 + mean[GAIN]),
             "resistance_ohm": self._model_ohm * (1 + mean[OHMIC]),
-            "resistance_sigma_ohm": self._model_ohm * sigma[OHMIC],
+            "resistance_sigma_ohm": self._model_ohm * np.hypot(sigma[OHMIC], shape_sigma),
             "resistance_factor": 1 + mean[OHMIC],
             "current_offset_a": mean[OFFSET],
             "current_offset_sigma_a": sigma[OFFSET],

@@ -210,6 +210,8 @@ def _student(surprise: Array) -> Array:
 
 
 def _quantile(points: Array, weights: Array, share: float) -> float:
-    order = points.argsort()
-    weights = weights[order]
-    return float(np.interp(share, weights.cumsum() - weights / 2, points[order]))
+    """A mean over the nearby shares, so that it does not jump when two points change places."""
+    order, reach = points.argsort(), (1 - share) / 5
+    below = np.minimum(np.maximum(weights[order].cumsum() - share + reach, 0.0), 2 * reach)
+    below[1:] = below[1:] - below[:-1]
+    return float(below @ points[order]) / (2 * reach)

@@ -63,7 +63,7 @@ KINDS = (
     Kind(0.35, 0.05, 0.07, 0.004, 0.00, 0.004),  # a shunt, and a battery as labelled
     Kind(0.25, 0.2, 0.30, 0.050, 0.00, 0.020),  # a BMS's sensors
     Kind(0.20, 1.00, 0.07, 0.025, 0.00, 0.012),  # a Hall sensor
-    Kind(0.20, 0.25, 0.30, 0.040, 0.08, 0.100),  # a worn battery
+    Kind(0.50, 0.25, 0.30, 0.040, 0.09, 0.080),  # a worn battery
 )
 PRESET_GAIN_SIGMA = 0.02
 """A nameplate is no measurement."""

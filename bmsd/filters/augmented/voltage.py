@@ -57,6 +57,8 @@ KNEE_SOC, RELAXING_C = 0.95, 0.05
 FULL_SHIFT, SHIFT_PER_SOC_DRAWN = 0.004, 0.2
 """SOC is counted from full, so the curves of all cells meet there and part only slowly."""
 RESPONSE_CORRELATION, RESPONSE_ERROR = 0.85, 0.1
+UNFITTED_K = 6.0
+"""This far beyond the fitted temperatures, the errors under load are twice their size."""
 STEPS_PER_K = 2
 
 
@@ -100,6 +102,7 @@ class Voltage:
         self._error_share = PRESET_ERROR_SHARE if cell.preset else 1.0
         fitted_c = cell.coverage and cell.coverage.sustained_c_rate
         self._fitted_a = (fitted_c or math.inf) * cell.capacity_ah
+        self._fitted_c = cell.coverage.temperature_c if cell.coverage else (-math.inf, math.inf)
         self._at_temperature = lru_cache(64)(self._make_tables)
 
     def equation(self, window: Window, state: Array, activity_v: float) -> Equation:
@@ -127,6 +130,8 @@ class Voltage:
         surface_soc = soc + depletion_soc
         growth = float(load_error_growth(noise.near_empty_factor, surface_soc, temperature_c))
         growth *= max(math.sqrt(current_a2) / self._fitted_a, 1.0)
+        coldest_c, hottest_c = self._fitted_c
+        growth *= 1 + max(coldest_c - temperature_c, temperature_c - hottest_c, 0) / UNFITTED_K
         slow_error = share * noise.polarisation_fraction * growth
         ocv_v, table = table[:, CONSTANT], table.copy()
         table[:, CONSTANT] += fast_v + slow_v

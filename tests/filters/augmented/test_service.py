@@ -80,8 +80,9 @@ def test_a_short_gap_moves_the_soc_no_further_than_the_charge_it_could_hide():
 
 def test_the_same_voltage_for_days_does_not_narrow_the_band():
     rig = bank(0.8)
-    first = rig.run(HOUR_S, 0.0, dt_s=60.0)[1][-1]
-    assert rig.run(5 * DAY_S, 0.0, dt_s=600.0)[1].min() > 0.8 * first
+    # The first hours do show something: that the cell is not relaxing from an earlier load.
+    first = rig.run(3 * HOUR_S, 0.0, dt_s=60.0)[1][-1]
+    assert rig.run(5 * DAY_S, 0.0, dt_s=600.0)[1].min() > 0.9 * first
 
 
 def cycled(days, read_a, plant=PRISMATIC, night_c=-0.04):
