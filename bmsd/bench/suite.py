@@ -47,6 +47,7 @@ SUITES = {
     "inverter": "bmsd.bench.inverter.tables",
     "bank": "bmsd.bench.cost.bank",
     "daemon": "bmsd.bench.cost.daemon",
+    "estimator": "bmsd.bench.cost.estimator",
     "replay": "bmsd.bench.cost.replay",
 }
 """Each suite's module, imported only when it runs."""

@@ -23,18 +23,16 @@ _SCRAPE_SPACING_S = 15
 class _Figure(NamedTuple):
     label: str
     value: float
-    limit: float | None
     unit: str = ""
     floor: float | None = None
 
     def row(self) -> list[str]:
-        value, limit, floor = (
+        value, floor = (
             "" if number is None else f"{number:.3g}{self.unit}"
-            for number in (self.value, self.limit, self.floor)
+            for number in (self.value, self.floor)
         )
-        met = "" if self.limit is None else "yes" if self.value <= self.limit else "no"
         ratio = f"{self.value / self.floor:.1f}" if self.floor else ""
-        return [self.label, value, limit, met, floor, ratio]
+        return [self.label, value, floor, ratio]
 
 
 class _Load(NamedTuple):
@@ -53,7 +51,7 @@ def run(options: Options) -> list[Table]:
         *_at_a_kilohertz(duration_s / 2),
         *_over_many_samples(samples),
     ]
-    columns = ["Figure", "Measured", "Limit", "Met", "Floor", "Ratio"]
+    columns = ["Figure", "Measured", "Floor", "Ratio"]
     return [Table("daemon", "The daemon", columns, [figure.row() for figure in figures])]
 
 
@@ -65,10 +63,10 @@ def _at_ten_hertz(duration_s: float) -> list[_Figure]:
         memory_mb = rig.resident_mb()
     tail_ms, floor_tail_ms = load.slowest_percent_ms, floor.slowest_percent_ms
     return [
-        _Figure("10 Hz: memory", memory_mb, 70, " MB"),
-        _Figure("10 Hz: share of one core", load.cpu_percent, 1, " %", floor.cpu_percent),
-        _Figure("10 Hz: sample to PWM write, median", load.median_ms, None, " ms", floor.median_ms),
-        _Figure("10 Hz: the same, 99th percentile", tail_ms, 2, " ms", floor_tail_ms),
+        _Figure("10 Hz: memory", memory_mb, " MB"),
+        _Figure("10 Hz: share of one core", load.cpu_percent, " %", floor.cpu_percent),
+        _Figure("10 Hz: sample to PWM write, median", load.median_ms, " ms", floor.median_ms),
+        _Figure("10 Hz: the same, 99th percentile", tail_ms, " ms", floor_tail_ms),
     ]
 
 
@@ -77,8 +75,8 @@ def _with_everything_on(duration_s: float) -> list[_Figure]:
     with running(**_CHARGING, web={"port": port}, recorder={}, mqtt={"commands": True}) as rig:
         cpu_percent, *_ = _charge(rig, 10, duration_s, web_port=port)
         return [
-            _Figure("10 Hz, everything on: memory", rig.resident_mb(), 80, " MB"),
-            _Figure("10 Hz, everything on: share of one core", cpu_percent, 2, " %"),
+            _Figure("10 Hz, everything on: memory", rig.resident_mb(), " MB"),
+            _Figure("10 Hz, everything on: share of one core", cpu_percent, " %"),
         ]
 
 
@@ -86,9 +84,9 @@ def _at_a_kilohertz(duration_s: float) -> list[_Figure]:
     with running(**_CHARGING) as rig:
         load = _charge(rig, 1000, duration_s, await_duty=False)
         return [
-            _Figure("1,000 Hz: time taken over real time", load.slowness, 1.01),
-            _Figure("1,000 Hz: share of one core", load.cpu_percent, None, " %"),
-            _Figure("1,000 Hz: samples lost", rig.stop_and_count_lost(), 0),
+            _Figure("1,000 Hz: time taken over real time", load.slowness),
+            _Figure("1,000 Hz: share of one core", load.cpu_percent, " %"),
+            _Figure("1,000 Hz: samples lost", rig.stop_and_count_lost()),
         ]
 
 
@@ -106,9 +104,9 @@ def _over_many_samples(count: int) -> list[_Figure]:
         early_mb, middle_mb, end_mb = readings_mb
         label = f"{count:,} samples"
         return [
-            _Figure(f"{label}: memory at half over that at a tenth", middle_mb / early_mb, 1.02),
-            _Figure(f"{label}: the same at the end, broker frozen", end_mb / early_mb, 1.02),
-            _Figure(f"{label}: samples lost", rig.stop_and_count_lost(), 0),
+            _Figure(f"{label}: memory at half over that at a tenth", middle_mb / early_mb),
+            _Figure(f"{label}: the same at the end, broker frozen", end_mb / early_mb),
+            _Figure(f"{label}: samples lost", rig.stop_and_count_lost()),
         ]
 
 

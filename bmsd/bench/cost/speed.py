@@ -100,23 +100,16 @@ def _one_rc(cell: Cell) -> Cell:
     return cell.model_copy(update={"resistance": resistance})
 
 
-def _targets(costs_s: Mapping[Entry, Array]) -> Table:
+def _ratios(costs_s: Mapping[Entry, Array]) -> Table:
+    pairs = [(DEFAULT_FILTER, 1, PEER_SMALL), ("ekf", 1, PEER_EKF), ("ekf", PACK, PEER_EKF)]
     rows = []
-    at_least = [("ekf", 1, PEER_EKF, 1.5), ("ekf", PACK, PEER_EKF, 25.0)]
-    at_least += [(name, 1, PEER_UKF, 3.0) for name in SIGMA_POINT_FILTERS]
-    for name, cells, peer, target in at_least:
+    for name, cells, peer in [*pairs, *((name, 1, PEER_UKF) for name in SIGMA_POINT_FILTERS)]:
         if (name, cells) in costs_s:
             ratio = float(np.median(cells * costs_s[peer, 1] / costs_s[name, cells]))
             against = peer if cells == 1 else f"{cells} steps of {peer}"
-            verdict = "yes" if ratio >= target else "no"
-            measured, wanted = f"{ratio:.1f} times as fast", f"at least {target:g}"
-            rows.append([f"`{name}`", str(cells), against, measured, wanted, verdict])
-    if (DEFAULT_FILTER, 1) in costs_s:
-        ratio = float(np.median(costs_s[DEFAULT_FILTER, 1] / costs_s[PEER_SMALL, 1]))
-        measured, verdict = f"{ratio:.1f} times the cost", "yes" if ratio <= 3 else "no"
-        rows.append([f"`{DEFAULT_FILTER}`", "1", PEER_SMALL, measured, "at most 3", verdict])
-    columns = ["Filter", "Cells", "Against", "Measured", "Target", "Met"]
-    return Table("speed-targets", "Speed beside filterpy", columns, rows)
+            rows.append([f"`{name}`", str(cells), against, f"{ratio:.1f}"])
+    columns = ["Filter", "Cells", "Against", "Times as fast"]
+    return Table("speed-ratios", "Speed beside filterpy", columns, rows)
 
 
 def _costs(costs_s: Mapping[Entry, Array]) -> Table:
@@ -137,4 +130,4 @@ def run(options: Options) -> list[Table]:
     race = Race(options.data_dir)
     contestants = race.peers() | race.ours(names, 1) | race.ours(names, PACK)
     costs_s = race.time(contestants, turns=5 if options.quick else 30)
-    return [_targets(costs_s), _costs(costs_s)]
+    return [_ratios(costs_s), _costs(costs_s)]
