@@ -16,7 +16,7 @@ from bmsd_drivers.simulator.plant import Plant, PlantSettings
 PRESET, CAPACITY_AH, SERIES = "lfp", 280.0, 16
 _DAY_S = 86_400
 # A night's loads, and then the sun until the bank is back where it began.
-_LOAD = ((0, 8.0), (21_600, 45.0), (25_200, 8.0), (36_000, -30.0), (54_000, 0.0), (79_200, 0.5))
+_LOAD = ((0, 8.0), (21_600, 45.0), (25_200, 8.0), (36_000, -23.4), (54_000, 0.0))
 
 
 def run(options: Options) -> list[Table]:

@@ -12,10 +12,15 @@ import numpy as np
 
 from bmsd.cell.interface import Array
 from bmsd.filters.augmented.landmarks import Bounds
+from bmsd.filters.augmented.mixture import SURPRISE_SIGMAS, diagonals
 from bmsd.filters.augmented.voltage import WHITE_V, Equation
 
 LEAD, EXTRA_GAIN, EXTRA_RESISTANCE, TAP_OFFSET = range(4)
-PRIOR = np.diag(np.square([0.02, 0.015, 0.15, 0.003]))
+PRIOR = np.diag(np.square([0.02, 0.01, 0.15, 0.003]))
+WIDEST = np.square([0.1, 0.05, 1.0, 0.01])
+"""A few cells are far worse than the prior allows. A surprise widens it this far."""
+KNEE_ERROR_SOC = 0.001
+"""Cells differ in the shape of their knees."""
 RENEWAL = 10.0
 """Balancers work this many times faster than batteries age."""
 
@@ -59,12 +64,15 @@ class Imbalance:
         jacobian[:, EXTRA_RESISTANCE] = load_v
         innovation_v = above_v - np.vecdot(jacobian, self.mean)
         noise = WHITE_V**2 / news + (above_v * (1 - slope_v / slopes_v.max(axis=0))) ** 2
-        # A few cells are far worse than the prior allows.
+        noise += (KNEE_ERROR_SOC * slope_v) ** 2
         expected = np.vecdot(jacobian, np.matvec(self.covariance, jacobian))
-        widening = np.maximum((innovation_v**2 / 9 - noise) / expected, 1.0)
-        covariance = self.covariance * widening[:, None, None]
-        root = np.sqrt(expected * widening + noise)
-        gained = np.matvec(covariance, jacobian) / root[:, None]
+        least = (innovation_v / SURPRISE_SIGMAS) ** 2
+        room = WIDEST / diagonals(self.covariance)
+        scale = np.sqrt(np.maximum(np.minimum(((least - noise) / expected)[:, None], room), 1.0))
+        covariance = self.covariance * (scale[:, :, None] * scale[:, None])
+        cross = np.matvec(covariance, jacobian)
+        root = np.sqrt(np.maximum(np.vecdot(jacobian, cross) + noise, least))
+        gained = cross / root[:, None]
         self.mean = np.clip(self.mean + gained * (innovation_v / root)[:, None], -0.9, 0.9)
         self.covariance = covariance - gained[:, :, None] * gained[:, None]
 

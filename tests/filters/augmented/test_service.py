@@ -13,6 +13,7 @@ from bmsd.cell.model import EscModel
 from bmsd.pipeline.estimator import Estimation
 from bmsd.pipeline.step import Pipeline
 from bmsd.sample import BmsView, Sample
+from bmsd_drivers.simulator.plant import Plant, PlantSettings
 from tests.filters.augmented.rig import DAY_S, HOUR_S, PRISMATIC, Rig, built_in
 
 
@@ -156,3 +157,16 @@ def test_a_bms_s_soc_is_a_first_guess_that_does_no_lasting_harm(bms_soc):
     if bms_soc > 0.5:
         assert guided[0, 1] < 0.7 * alone[0, 1]
     assert guided[-1, 0] == pytest.approx(truth[-1], abs=0.015)
+
+
+def test_equal_cells_that_are_charged_far_into_the_knee_stay_equal():
+    keys = {"period_s": 60, "soc": 0.9, "load": ((0, -30), (5000, 10)), "repeat_s": 18_000}
+    settings = PlantSettings.model_validate(keys | {"sensors": {"cells": True}})
+    plant = Plant(Battery(built_in("lfp", 280.0), 16), settings)
+    estimator = Estimator("lfp", capacity_ah=280, series=16)
+    for _ in range(900):
+        sample = plant.step()
+        result = estimator.step(*sample[:4], sample.cell_voltages_v)
+        if result:
+            assert np.ptp(result.cell_socs) < 0.05
+    assert estimator.health().capacity_ah == pytest.approx(280, rel=0.15)
