@@ -78,8 +78,12 @@ class Imbalance:
 
     def confine(self, soc: float, cells_v: Array, bounds: Bounds) -> None:
         socs, fullest, emptiest = soc + self.leads(soc)[0], cells_v.argmax(), cells_v.argmin()
-        self.mean[fullest, LEAD] += max(bounds.lowest - socs[fullest], 0.0)
-        self.mean[emptiest, LEAD] += min(bounds.highest - socs[emptiest], 0.0)
+        moved = np.zeros(len(socs))
+        moved[fullest] += max(bounds.lowest - socs[fullest], 0.0)
+        moved[emptiest] += min(bounds.highest - socs[emptiest], 0.0)
+        self.mean[:, LEAD] += moved
+        # The median cell may be the one that is off, and the next voltage must be able to say so.
+        self.covariance[:, LEAD, LEAD] += moved * moved
 
     def forget(self, share: float) -> None:
         self.covariance = self.covariance + min(RENEWAL * share, 1.0) * PRIOR
