@@ -3,8 +3,8 @@ BIN := .venv/bin
 
 # Raspberry Pi OS Trixie has Python 3.13. Where this computer has none, micromamba makes one.
 PYTHON313 ?= $(or $(shell python3.13 -c 'import ensurepip, sys; print(sys.executable)' 2>/dev/null),.python3.13/bin/python3.13)
-QUICK_TESTS := tests/test_broker.py tests/test_text.py tests/test_api.py tests/test_stored_formats.py \
-	tests/daemon/test_config.py tests/daemon/test_systemd.py tests/publish/test_mqtt_access.py \
+QUICK_TESTS := tests/test_broker.py tests/base/test_text.py tests/test_api.py tests/test_stored_formats.py \
+	tests/daemon/test_config.py tests/daemon/host/test_systemd.py tests/publish/test_mqtt_access.py \
 	tests/drivers/bluetooth tests/drivers/test_examples.py
 
 .PHONY: demo test test-3.13 test-home-assistant lint reference bench clean

@@ -11,9 +11,9 @@ import aiomqtt
 import paho.mqtt.client as paho
 from pydantic import Field, model_validator
 
+from bmsd.base.text import read_text
 from bmsd.errors import UserError
 from bmsd.settings import LocalPath, Settings, pattern
-from bmsd.text import read_text
 
 HOST_PATTERN = pattern(r"^[^\s/]+$", "a host name or an address, with no scheme or spaces")
 # Bad user name or password, and not authorised.

@@ -11,8 +11,8 @@ from typing import Annotated, Any, TypeVar
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, ValidationInfo
 from pydantic_core import ErrorDetails
 
+from bmsd.base.text import read_toml as read_toml
 from bmsd.errors import UserError
-from bmsd.text import read_toml as read_toml
 
 Table = dict[str, Any]
 

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field, PositiveFloat
 
-from bmsd import shared_files
+from bmsd.base import shared_files
 from bmsd.errors import UserError
 from bmsd.settings import Fraction, Settings, read_toml, validate
 

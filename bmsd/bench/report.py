@@ -3,9 +3,9 @@
 import re
 from pathlib import Path
 
+from bmsd.base.files import write_atomically
+from bmsd.base.text import read_text
 from bmsd.bench.suite import Table
-from bmsd.files import write_atomically
-from bmsd.text import read_text
 
 MAX_PAGE_BYTES = 1_000_000
 

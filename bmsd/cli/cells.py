@@ -53,12 +53,12 @@ def command(
 
 
 def _write_learned(config_path: Path | None, pack: str | None, out: Path | None) -> None:
+    from bmsd.base.files import cannot_write, write_atomically
     from bmsd.cell.file import cell_text
     from bmsd.cli.outputs import check_outputs
     from bmsd.daemon.config import load_config
     from bmsd.daemon.locations import find_config
     from bmsd.daemon.state.learned import read_learned_cell
-    from bmsd.files import cannot_write, write_atomically
 
     path = find_config(config_path)
     check_outputs([out], [path])

@@ -5,8 +5,8 @@ import tempfile
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+from bmsd.base.files import cannot_write
 from bmsd.errors import UserError
-from bmsd.files import cannot_write
 from bmsd.logs.options import LogOptions
 
 

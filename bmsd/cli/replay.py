@@ -84,6 +84,7 @@ def command(
     gc.disable()
     import asyncio
 
+    from bmsd.base.shared_files import or_example
     from bmsd.cli.options import from_flags
     from bmsd.cli.outputs import check_outputs
     from bmsd.daemon.config import BatterySettings, EstimatorSettings
@@ -92,7 +93,6 @@ def command(
     from bmsd.replay.doubts import doubt
     from bmsd.replay.player import STANDARD_OUTPUT, Playback, play
     from bmsd.replay.summary import summarise
-    from bmsd.shared_files import or_example
 
     # Opened by its name, a redirected standard output would be replaced, or mixed with the summary.
     out = STANDARD_OUTPUT if out == Path("/dev/stdout") else out

@@ -50,16 +50,16 @@ def command(
 
     Example: bmsd report history.csv --cell lfp --capacity-ah 280 --series 16 --out report.html
     """
+    from bmsd.base.files import write_atomically
+    from bmsd.base.shared_files import or_example
     from bmsd.cli.options import from_flags
     from bmsd.cli.outputs import check_outputs
     from bmsd.daemon.config import BatterySettings, EstimatorSettings
     from bmsd.driver import find_source
-    from bmsd.files import write_atomically
     from bmsd.pipeline.step import Pipeline
     from bmsd.replay.report.findings import examine
     from bmsd.replay.report.page import render, topics
     from bmsd.replay.report.survey import survey_log
-    from bmsd.shared_files import or_example
 
     if out is None and not as_json:
         raise UserError("--out is missing: name the page to write, such as --out report.html")

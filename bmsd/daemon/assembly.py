@@ -10,9 +10,9 @@ from typing import NamedTuple
 from bmsd.daemon.config import Config
 from bmsd.daemon.history import keep_history
 from bmsd.daemon.host import memory
+from bmsd.daemon.host.systemd import Notifier
 from bmsd.daemon.pack import Pack
 from bmsd.daemon.status.server import log_figures, serve_status
-from bmsd.daemon.systemd import Notifier
 from bmsd.daemon.tasks import FAREWELL_S, Tasks
 from bmsd.publish.commands import Controls
 from bmsd.publish.history.logbook import Logbook

@@ -6,12 +6,12 @@ import time
 from collections.abc import Callable, MutableMapping
 from typing import Any, NoReturn
 
-from bmsd.backoff import Backoff
+from bmsd.base.backoff import Backoff
 from bmsd.charging.status import Control
-from bmsd.daemon.locks import OutputLock
+from bmsd.daemon.host.locks import OutputLock
+from bmsd.daemon.host.systemd import Notifier
 from bmsd.daemon.recorder import Recorder
 from bmsd.daemon.state.store import StateStore
-from bmsd.daemon.systemd import Notifier
 from bmsd.driver import Output
 from bmsd.errors import UserError
 from bmsd.publish.board import Board

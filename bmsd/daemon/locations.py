@@ -4,9 +4,9 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
+from bmsd.base.files import replacing
+from bmsd.base.shared_files import or_example
 from bmsd.errors import UserError
-from bmsd.files import replacing
-from bmsd.shared_files import or_example
 
 SERVICE_CONFIG = Path("/etc/bmsd/bmsd.toml")
 SERVICE_STATE_DIR = Path("/var/lib/bmsd")

@@ -6,12 +6,12 @@ import logging
 from bmsd.daemon.config import Config
 from bmsd.daemon.control import ControlLoop
 from bmsd.daemon.history import keep_history
+from bmsd.daemon.host.locks import OutputInUseError, OutputLock, locked_state
+from bmsd.daemon.host.systemd import Notifier
 from bmsd.daemon.joining import join
-from bmsd.daemon.locks import OutputInUseError, OutputLock, locked_state
 from bmsd.daemon.recorder import Recorder
 from bmsd.daemon.state.disk import Disk
 from bmsd.daemon.state.store import StateStore
-from bmsd.daemon.systemd import Notifier
 from bmsd.daemon.tasks import FAREWELL_S, Tasks
 from bmsd.errors import UserError
 from bmsd.publish.board import Board

@@ -14,7 +14,7 @@ from pathlib import Path
 
 from pydantic import Field
 
-from bmsd.files import replacing
+from bmsd.base.files import replacing
 from bmsd.logs.formats.recording import Shape, file_name, file_number, recorded_files
 from bmsd.sample import Sample
 from bmsd.settings import LocalPath, Settings

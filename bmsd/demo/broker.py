@@ -10,7 +10,7 @@ import sys
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
-from bmsd.extras import missing_extra
+from bmsd.base.extras import missing_extra
 
 HOST = "127.0.0.1"
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import tomli_w
 
+from bmsd.base.files import write_atomically
 from bmsd.errors import UserError
-from bmsd.files import write_atomically
 from bmsd.filters.registry import find_filter
 from bmsd.filters.stored import check_version
 from bmsd.settings import Settings, read_toml, validate

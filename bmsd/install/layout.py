@@ -4,8 +4,8 @@ import shutil
 from contextlib import suppress
 from pathlib import Path
 
-from bmsd.files import replacing
-from bmsd.shared_files import FOLDER
+from bmsd.base.files import replacing
+from bmsd.base.shared_files import FOLDER
 
 ENVIRONMENT = Path("opt/bmsd")
 CONFIG_DIR = Path("etc/bmsd")

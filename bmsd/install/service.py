@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from bmsd import shared_files
+from bmsd.base import shared_files
 from bmsd.errors import UserError
 from bmsd.install import layout
 from bmsd.install.environment import choose_python, install_package, working_environment

@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from bmsd.base.text import marked_encoding
 from bmsd.cell.interface import Array
 from bmsd.errors import UserError
-from bmsd.text import marked_encoding
 
 MAX_BYTES = 2_000_000
 _NEEDED = ("actfreq", "zreal1", "zimg1", "voltage")

@@ -8,7 +8,7 @@ from collections import Counter, deque
 
 import aiomqtt
 
-from bmsd.backoff import Backoff
+from bmsd.base.backoff import Backoff
 from bmsd.broker import refused_login
 from bmsd.publish.board import Board, Entry
 from bmsd.publish.commands import Controls, Reply, confirm, obey

@@ -6,13 +6,13 @@ from contextlib import suppress
 from datetime import UTC, datetime
 from typing import NamedTuple
 
+from bmsd.base.files import write_atomically
 from bmsd.daemon.config import Config
-from bmsd.daemon.locks import locked_state
+from bmsd.daemon.host.locks import locked_state
 from bmsd.daemon.state import downtime
 from bmsd.daemon.state.disk import Disk, Resumed, state_path
 from bmsd.daemon.state.file import StateFile
 from bmsd.errors import UserError
-from bmsd.files import write_atomically
 from bmsd.pipeline.saved_state import UnfitStateError
 from bmsd.pipeline.step import Pipeline
 from bmsd.replay.doubts import doubt

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, BinaryIO, Protocol
 
 from pydantic import Field, field_validator
 
+from bmsd.base.files import cannot_write, replacing
 from bmsd.broker import BrokerSettings, split_address
 from bmsd.errors import UserError
-from bmsd.files import cannot_write, replacing
 from bmsd.pipeline.step import Pipeline
 from bmsd.publish.settings import NAME_PATTERN
 from bmsd.replay.csv_text import csv_header, csv_lines

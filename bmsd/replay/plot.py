@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bmsd.figure import new_figure, save_figure
+from bmsd.base.figure import new_figure, save_figure
 from bmsd.replay.rows import Row, Rows
 
 _MAX_POINTS = 20_000

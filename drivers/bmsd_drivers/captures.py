@@ -11,12 +11,12 @@ from itertools import chain
 from pathlib import Path
 from typing import BinaryIO, cast
 
+from bmsd.base.text import marked_encoding
 from bmsd.driver import SourceSettings
 from bmsd.errors import UserError
 from bmsd.sample import Sample
 from bmsd.sample_block import SampleBlock, in_blocks
 from bmsd.settings import blame
-from bmsd.text import marked_encoding
 from bmsd_drivers.serial.lines import LineDecoder
 from bmsd_drivers.serial.link import ByteDecoder
 from bmsd_drivers.serial.source import SerialSettings

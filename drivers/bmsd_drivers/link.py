@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 
-from bmsd.backoff import Backoff
+from bmsd.base.backoff import Backoff
 from bmsd.driver import Emit
 from bmsd.sample import Sample
 

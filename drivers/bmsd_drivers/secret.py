@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from bmsd.text import read_text
+from bmsd.base.text import read_text
 
 _MOST_BYTES = 4096
 

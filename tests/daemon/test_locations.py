@@ -2,9 +2,9 @@ import os
 
 import pytest
 
+from bmsd.base.shared_files import FOLDER
 from bmsd.daemon import locations
 from bmsd.errors import UserError
-from bmsd.shared_files import FOLDER
 from tests.daemon.rigs import serial_config
 from tests.support import Daemon, run_bmsd
 

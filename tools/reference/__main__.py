@@ -4,8 +4,8 @@ import json
 import sys
 from pathlib import Path
 
+from bmsd.base.files import write_atomically
 from bmsd.bench.report import write_between_markers
-from bmsd.files import write_atomically
 from tools.reference.schemas import config_schema, state_schema
 from tools.reference.tables import reference_tables
 

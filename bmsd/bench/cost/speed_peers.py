@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from bmsd.base.extras import missing_extra
 from bmsd.cell.interface import Array, Drive
-from bmsd.extras import missing_extra
 from bmsd.filters.kalman.base import KalmanFilter
 
 

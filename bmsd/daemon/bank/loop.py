@@ -12,7 +12,7 @@ from bmsd.charging.inverter.status import Cause, InverterStatus
 from bmsd.charging.status import Control
 from bmsd.daemon.bank.store import CycleStore
 from bmsd.daemon.config import Config
-from bmsd.daemon.locks import locked_state
+from bmsd.daemon.host.locks import locked_state
 from bmsd.daemon.pack import Pack
 from bmsd.daemon.state.disk import state_path
 from bmsd.daemon.tasks import FAREWELL_S, Tasks

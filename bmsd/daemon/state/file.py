@@ -6,7 +6,7 @@ import logging
 from pathlib import Path
 from typing import Any
 
-from bmsd.files import replacing
+from bmsd.base.files import replacing
 from bmsd.pipeline.saved_state import UnfitStateError
 
 log = logging.getLogger(__name__)

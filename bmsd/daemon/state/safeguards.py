@@ -13,7 +13,7 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ValidationError
 
-from bmsd.files import replacing
+from bmsd.base.files import replacing
 
 SLOT_BYTES = 4096
 _FILE_BYTES = 2 * SLOT_BYTES

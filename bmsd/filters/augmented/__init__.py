@@ -3,7 +3,7 @@
 | File | Job |
 |---|---|
 | `filter` | The way a sample takes. Start here. |
-| `gate`, `features`, `window` | Set wild readings aside, and gather the rest for a correction. |
+| `intake` | Set wild readings aside, and gather the rest for a correction. |
 | `posterior` | One correction, step by step. |
 | `states`, `priors`, `motion` | The augmented state, what is assumed of it, and how it moves. |
 | `voltage`, `landmarks` | What the voltage says about it, and the bounds at full and empty. |

@@ -16,14 +16,14 @@ from bmsd.cell.interface import Array, Drive
 from bmsd.cell.model import EscModel
 from bmsd.cell.parameters import Cell
 from bmsd.filters.augmented import storage
-from bmsd.filters.augmented.features import CURRENT_A, TIME_S, TOTALS, TRAVEL, Features
-from bmsd.filters.augmented.gate import Gate
 from bmsd.filters.augmented.imbalance import EXTRA_GAIN, EXTRA_RESISTANCE
+from bmsd.filters.augmented.intake.features import CURRENT_A, TIME_S, TOTALS, TRAVEL, Features
+from bmsd.filters.augmented.intake.gate import Gate
+from bmsd.filters.augmented.intake.window import SHORTEST_WINDOW_S, Windows
 from bmsd.filters.augmented.learned import learned_cell
 from bmsd.filters.augmented.posterior import Posterior
 from bmsd.filters.augmented.priors import Sensors
 from bmsd.filters.augmented.states import ASYMMETRY, GAIN, OFFSET, OHMIC, PUBLISHED_NAMES, SOC
-from bmsd.filters.augmented.window import SHORTEST_WINDOW_S, Windows
 from bmsd.filters.interface import PackFilter, Track
 
 JUMP_V, JUMP_SHARE = 0.025, 0.5

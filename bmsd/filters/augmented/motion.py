@@ -12,7 +12,7 @@ from bmsd.cell.interface import Array
 from bmsd.cell.model import MONTH_S
 from bmsd.cell.noise import error_memory
 from bmsd.cell.parameters import Cell
-from bmsd.filters.augmented import features
+from bmsd.filters.augmented.intake import features
 from bmsd.filters.augmented.mixture import Mixture, diagonals
 from bmsd.filters.augmented.states import (
     ASYMMETRY,

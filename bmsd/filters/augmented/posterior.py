@@ -13,14 +13,14 @@ from bmsd.cell.interface import Array, Drive
 from bmsd.cell.noise import ACTIVITY_S
 from bmsd.cell.parameters import Cell
 from bmsd.filters.augmented import landmarks, motion, storage
-from bmsd.filters.augmented.features import CURRENT_A, TIME_S, TOTALS, Features
 from bmsd.filters.augmented.imbalance import EXTRA_GAIN, LEAD, Imbalance
+from bmsd.filters.augmented.intake.features import CURRENT_A, TIME_S, TOTALS, Features
+from bmsd.filters.augmented.intake.window import Window
 from bmsd.filters.augmented.landmarks import Bounds
 from bmsd.filters.augmented.mixture import SPACING_SOC
 from bmsd.filters.augmented.priors import Priors, Sensors
 from bmsd.filters.augmented.states import GAIN, SOC
 from bmsd.filters.augmented.voltage import Equation, Voltage
-from bmsd.filters.augmented.window import Window
 from bmsd.filters.saved import check_covariance
 
 LOST_SIGMAS, LOST_WINDOWS = 4.0, 3

@@ -17,8 +17,9 @@ from bmsd.cell.interface import Array
 from bmsd.cell.noise import SLOW_BRANCH_S, load_error_growth, rest_error_v
 from bmsd.cell.parameters import Cell
 from bmsd.cell.tables import END_OCV_SLOPE_V, Tables, depletion_factor, distinct
-from bmsd.filters.augmented import features
-from bmsd.filters.augmented.features import Features
+from bmsd.filters.augmented.intake import features
+from bmsd.filters.augmented.intake.features import Features
+from bmsd.filters.augmented.intake.window import Window
 from bmsd.filters.augmented.mixture import NODES, Mixture, Noise
 from bmsd.filters.augmented.states import (
     CURVE,
@@ -43,7 +44,6 @@ from bmsd.filters.augmented.states import (
     VOLTAGE_OFFSET,
     WARP,
 )
-from bmsd.filters.augmented.window import Window
 
 CONSTANT, RELAXATION = SIZE, SIZE + 1
 """The table's two further columns: the voltage of a state of zeros, and how far it may sag."""

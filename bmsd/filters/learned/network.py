@@ -7,13 +7,13 @@ from typing import Annotated, NamedTuple, Self
 import numpy as np
 from pydantic import Field, model_validator
 
+from bmsd.base.files import write_atomically
+from bmsd.base.text import read_text
 from bmsd.cell.interface import Array
 from bmsd.cell.parameters import Cell
 from bmsd.errors import UserError
-from bmsd.files import write_atomically
 from bmsd.filters.stored import check_version
 from bmsd.settings import Settings, validate
-from bmsd.text import read_text
 
 VERSION = 1
 MAX_BYTES = 1_000_000

@@ -5,11 +5,11 @@ python -m bmsd.lab.fit.builtin [NAME]...
 
 from pathlib import Path
 
+from bmsd.base.files import write_atomically
 from bmsd.bench.suite import default_data_dir
 from bmsd.cell.file import BUILTIN_DIR, cell_text
 from bmsd.cell.parameters import Cell
 from bmsd.errors import UserError
-from bmsd.files import write_atomically
 from bmsd.lab.command_line import rebuild_each
 from bmsd.lab.fit.datasets import DATASETS, PRESET_MEMBERS, build_preset, fit_dataset
 from bmsd.settings import suggest

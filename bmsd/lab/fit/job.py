@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from bmsd.base.figure import new_figure, save_figure
+from bmsd.base.files import write_atomically
 from bmsd.cell.file import cell_text, load_cell
 from bmsd.cell.parameters import Cell
 from bmsd.errors import UserError
-from bmsd.figure import new_figure, save_figure
-from bmsd.files import write_atomically
 from bmsd.lab.command_line import as_typed
 from bmsd.lab.describe import Rows, aligned, describe
 from bmsd.lab.fit.fitting import Fit, fit_cell

@@ -7,6 +7,7 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from itertools import chain
 
+from bmsd.base.text import marked_encoding
 from bmsd.logs.columns.header import HEAD_ROWS, Header, Row, find_header, no_header
 from bmsd.logs.columns.headings import TRANSLATIONS
 from bmsd.logs.columns.rows import Rows
@@ -14,7 +15,6 @@ from bmsd.logs.formats.json_lines import read_json_lines
 from bmsd.logs.formats.text_grid import TextGrid
 from bmsd.logs.notes import Notes
 from bmsd.logs.options import LogOptions
-from bmsd.text import marked_encoding
 
 MAX_LINE_CHARACTERS = 100_000
 _HEAD_CHARACTERS = 500_000

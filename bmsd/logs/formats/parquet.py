@@ -6,7 +6,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from bmsd.extras import missing_extra
+from bmsd.base.extras import missing_extra
 from bmsd.logs.columns.header import Header
 from bmsd.logs.columns.headings import DATE_RANK, Heading
 from bmsd.logs.columns.layout import read_headings

@@ -9,7 +9,7 @@ from typing import Final, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from bmsd.files import replacing
+from bmsd.base.files import replacing
 from bmsd.health.usage import SavedUsage
 from bmsd.publish.history.events import Event
 from bmsd.publish.history.series import SavedSpan

@@ -13,7 +13,7 @@ from uvicorn import Config
 from uvicorn.protocols.http.h11_impl import H11Protocol
 from uvicorn.server import ServerState
 
-from bmsd.backoff import Backoff
+from bmsd.base.backoff import Backoff
 from bmsd.publish.history.logbook import Logbook
 from bmsd.publish.settings import WebSettings
 from bmsd.publish.web import routes

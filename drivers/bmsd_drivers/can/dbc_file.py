@@ -6,8 +6,8 @@ from pathlib import Path
 
 from cantools.database.can import Database
 
+from bmsd.base.text import marked_encoding, read_bytes
 from bmsd.errors import UserError
-from bmsd.text import marked_encoding, read_bytes
 
 _MAX_DBC_BYTES = 20_000_000
 # Names for values, and groups. bmsd uses neither, and they often name signals that are gone.

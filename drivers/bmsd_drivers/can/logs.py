@@ -11,9 +11,9 @@ from typing import BinaryIO
 
 import can
 
+from bmsd.base.text import marked_encoding
 from bmsd.errors import UserError
 from bmsd.sample import Sample
-from bmsd.text import marked_encoding
 from bmsd_drivers.can.signals import CanDecoder
 from bmsd_drivers.captures import SAVVYCAN_HEADER, peek_text
 from bmsd_drivers.clocks import need_period

@@ -8,9 +8,9 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
+from bmsd.base.files import cannot_write, replacing
 from bmsd.cell.battery import Battery
 from bmsd.errors import UserError
-from bmsd.files import cannot_write, replacing
 from bmsd.logs.formats.recording import Shape
 from bmsd.sample import Sample
 from bmsd_drivers.home_assistant.api import Connection, State, connect

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NoReturn, Self
 
 from pydantic import Field
 
-from bmsd.backoff import Backoff
+from bmsd.base.backoff import Backoff
 from bmsd.broker import BrokerSettings
 from bmsd.charging.inverter.status import Condition, InverterStatus, Telemetry
 from bmsd.driver import InverterLinkSettings

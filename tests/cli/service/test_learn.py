@@ -6,7 +6,7 @@ import pytest
 
 from bmsd.cli.app import build_app
 from bmsd.daemon.config import load_config
-from bmsd.daemon.locks import locked_state
+from bmsd.daemon.host.locks import locked_state
 from bmsd.daemon.state.disk import Disk
 from bmsd.daemon.state.downtime import Downtime
 from bmsd.errors import UserError

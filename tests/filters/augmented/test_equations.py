@@ -6,12 +6,12 @@ from filterpy.kalman import update
 from numpy.testing import assert_allclose
 
 from bmsd.filters.augmented import states
-from bmsd.filters.augmented.features import TOTALS, Features
 from bmsd.filters.augmented.imbalance import Imbalance
+from bmsd.filters.augmented.intake.features import TOTALS, Features
+from bmsd.filters.augmented.intake.window import Windows
 from bmsd.filters.augmented.mixture import NODES, Mixture, Noise
 from bmsd.filters.augmented.motion import Motion
 from bmsd.filters.augmented.voltage import Voltage
-from bmsd.filters.augmented.window import Windows
 from tests.filters.augmented.rig import LFP, NMC, built_in
 
 SIZE = states.SIZE

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import tomli_w
 
+from bmsd.base.files import cannot_write, write_atomically
 from bmsd.daemon.config import Config, parse_config
 from bmsd.errors import UserError
-from bmsd.files import cannot_write, write_atomically
 from bmsd.settings import Table
 
 _SERVICE_GROUP = "bmsd"

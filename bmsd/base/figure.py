@@ -4,9 +4,9 @@ import io
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from bmsd.base.extras import missing_extra
+from bmsd.base.files import write_atomically
 from bmsd.errors import UserError
-from bmsd.extras import missing_extra
-from bmsd.files import write_atomically
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from bmsd.files import replacing, write_atomically
+from bmsd.base.files import replacing, write_atomically
 
 
 def test_a_private_file_stays_private_when_it_is_replaced(tmp_path):

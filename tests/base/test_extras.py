@@ -3,7 +3,7 @@ import shlex
 import sys
 from pathlib import Path
 
-from bmsd.extras import missing_extra
+from bmsd.base.extras import missing_extra
 from tests.support import ROOT, run_bmsd
 
 

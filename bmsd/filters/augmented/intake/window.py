@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bmsd.cell.interface import Array
-from bmsd.filters.augmented.features import CURRENT_A, TIME_S, TOTALS, TRAVEL, Features
+from bmsd.filters.augmented.intake.features import CURRENT_A, TIME_S, TOTALS, TRAVEL, Features
 
 LONGEST_WINDOW_S, SHORTEST_WINDOW_S = 3600.0, 20.0
 NEWS_SOC, NEWS_S = 0.02, 36000.0

@@ -6,8 +6,8 @@ import tomli_w
 from hypothesis import given
 from hypothesis import strategies as st
 
+from bmsd.base.text import read_toml
 from bmsd.errors import UserError
-from bmsd.text import read_toml
 
 
 def read(folder, text):

@@ -2,7 +2,7 @@
 
 import pytest
 
-from bmsd.daemon.locks import OutputInUseError, OutputLock
+from bmsd.daemon.host.locks import OutputInUseError, OutputLock
 from bmsd_drivers.board.sysfs_pwm import SysfsPwmSettings
 from bmsd_drivers.can.output import CanOutputSettings
 from bmsd_drivers.serial.output import SerialOutputSettings

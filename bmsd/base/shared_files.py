@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-_PACKAGE = Path(__file__).parent
+_PACKAGE = Path(__file__).parents[1]
 IS_CLONE = not (_PACKAGE / "share").is_dir()
 FOLDER = _PACKAGE.parent if IS_CLONE else _PACKAGE / "share"
 

@@ -1,0 +1,1 @@
+"""From samples to windows of features. No estimate enters here."""
