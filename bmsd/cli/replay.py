@@ -9,6 +9,7 @@ from typing import Annotated, Any
 import typer
 from typer import Option
 
+from bmsd.cli import options
 from bmsd.cli.log_options import with_log_options
 from bmsd.errors import UserError
 from bmsd.logs.options import LogOptions
@@ -17,24 +18,14 @@ from bmsd.logs.options import LogOptions
 @with_log_options
 def command(
     logs: Annotated[list[Path], typer.Argument(metavar="LOG...", help="Played one after another.")],
-    cell: Annotated[str, Option(help="A name from `bmsd cells`, or a cell file.")],
-    filter_name: Annotated[
-        str | None, Option("--filter", metavar="NAME", help="By default, augmented.")
-    ] = None,
-    soc0: Annotated[
-        float | None, Option(metavar="FRACTION", help="A guess at the first SOC.")
-    ] = None,
-    capacity_ah: Annotated[
-        float | None, Option(metavar="AH", help="Of one cell; the presets need it.")
-    ] = None,
-    series: Annotated[int, Option(metavar="N", help="Cells in series.")] = 1,
-    parallel: Annotated[int, Option(metavar="N", help="Cells in parallel.")] = 1,
-    temperature_c: Annotated[
-        float, Option(metavar="C", help="Assumed where the log has no temperature.")
-    ] = 25.0,
-    temperature_sensor: Annotated[
-        str, Option(metavar="cell|ambient", help="With ambient, the cell's own heat is added.")
-    ] = "cell",
+    cell: options.CellName,
+    filter_name: options.FilterName = None,
+    soc0: options.FirstGuess = None,
+    capacity_ah: options.CapacityAh = None,
+    series: options.Series = 1,
+    parallel: options.Parallel = 1,
+    temperature_c: options.TemperatureC = 25.0,
+    temperature_sensor: options.TemperatureSensor = "cell",
     out: Annotated[
         Path | None, Option(metavar="FILE|-", help="Write CSV, a row for each accepted sample.")
     ] = None,
@@ -62,13 +53,8 @@ def command(
     capacity_method: Annotated[
         str | None, Option(metavar="NAME", help="end-of-charge, closed-loop or kalman.")
     ] = None,
-    decode: Annotated[
-        Path | None,
-        Option(metavar="CONFIG", help="Decode a CAN log or serial capture as this [source] does."),
-    ] = None,
-    period_s: Annotated[
-        float | None, Option(metavar="S", help="Between the currents of a capture with no times.")
-    ] = None,
+    decode: options.Decode = None,
+    period_s: options.PeriodS = None,
     inverter: Annotated[
         Path | None,
         Option(metavar="CONFIG", help="Add the limits that this [inverter] would have sent."),
@@ -85,7 +71,6 @@ def command(
     import asyncio
 
     from bmsd.base.shared_files import or_example
-    from bmsd.cli.options import from_flags
     from bmsd.cli.outputs import check_outputs
     from bmsd.daemon.config import BatterySettings, EstimatorSettings
     from bmsd.driver import find_source
@@ -96,7 +81,7 @@ def command(
 
     # Opened by its name, a redirected standard output would be replaced, or mixed with the summary.
     out = STANDARD_OUTPUT if out == Path("/dev/stdout") else out
-    playback = from_flags(
+    playback = options.from_flags(
         Playback,
         out=out,
         plot=plot,
@@ -110,7 +95,7 @@ def command(
         raise UserError("--inverter shows what was known at the time, so it goes without --smooth")
     if smooth and (mqtt or speed):
         raise UserError("--smooth needs the whole log first, so it goes without --mqtt and --speed")
-    battery = from_flags(
+    battery = options.from_flags(
         BatterySettings,
         cell=cell,
         series=series,
@@ -119,7 +104,7 @@ def command(
         temperature_c=temperature_c,
         temperature_sensor=temperature_sensor,
     )
-    estimator = from_flags(
+    estimator = options.from_flags(
         EstimatorSettings,
         filter=filter_name,
         soc0=soc0,
@@ -133,7 +118,7 @@ def command(
     logs = [or_example(log) for log in logs]
     inputs = [*logs, Path(cell), tuning_file, network, decode, inverter]
     check_outputs([None if out == STANDARD_OUTPUT else out, plot], inputs, log_options)
-    source: Any = from_flags(
+    source: Any = options.from_flags(
         find_source("replay"),
         path=logs,
         decode=decode,

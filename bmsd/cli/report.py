@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import typer
 from typer import Option
 
+from bmsd.cli import options
 from bmsd.cli.log_options import with_log_options
 from bmsd.errors import UserError
 from bmsd.logs.options import LogOptions
@@ -16,33 +17,18 @@ from bmsd.logs.options import LogOptions
 @with_log_options
 def command(
     logs: Annotated[list[Path], typer.Argument(metavar="LOG...", help="Or a recorder's folder.")],
-    cell: Annotated[str, Option(help="A name from `bmsd cells`, or a cell file.")],
+    cell: options.CellName,
     out: Annotated[Path | None, Option(metavar="FILE.html", help="The page to write.")] = None,
     as_json: Annotated[bool, Option("--json", help="Print the figures as one object.")] = False,
-    capacity_ah: Annotated[
-        float | None, Option(metavar="AH", help="Of one cell; the presets need it.")
-    ] = None,
-    series: Annotated[int, Option(metavar="N", help="Cells in series.")] = 1,
-    parallel: Annotated[int, Option(metavar="N", help="Cells in parallel.")] = 1,
-    temperature_c: Annotated[
-        float, Option(metavar="C", help="Assumed where the log has no temperature.")
-    ] = 25.0,
-    temperature_sensor: Annotated[
-        str, Option(metavar="cell|ambient", help="With ambient, the cell's own heat is added.")
-    ] = "cell",
-    filter_name: Annotated[
-        str | None, Option("--filter", metavar="NAME", help="By default, augmented.")
-    ] = None,
-    soc0: Annotated[
-        float | None, Option(metavar="FRACTION", help="A guess at the first SOC.")
-    ] = None,
-    decode: Annotated[
-        Path | None,
-        Option(metavar="CONFIG", help="Decode a CAN log or serial capture as this [source] does."),
-    ] = None,
-    period_s: Annotated[
-        float | None, Option(metavar="S", help="Between the currents of a capture with no times.")
-    ] = None,
+    capacity_ah: options.CapacityAh = None,
+    series: options.Series = 1,
+    parallel: options.Parallel = 1,
+    temperature_c: options.TemperatureC = 25.0,
+    temperature_sensor: options.TemperatureSensor = "cell",
+    filter_name: options.FilterName = None,
+    soc0: options.FirstGuess = None,
+    decode: options.Decode = None,
+    period_s: options.PeriodS = None,
     *,
     log_options: LogOptions,
 ) -> None:
@@ -52,7 +38,6 @@ def command(
     """
     from bmsd.base.files import write_atomically
     from bmsd.base.shared_files import or_example
-    from bmsd.cli.options import from_flags
     from bmsd.cli.outputs import check_outputs
     from bmsd.daemon.config import BatterySettings, EstimatorSettings
     from bmsd.driver import find_source
@@ -63,7 +48,7 @@ def command(
 
     if out is None and not as_json:
         raise UserError("--out is missing: name the page to write, such as --out report.html")
-    battery = from_flags(
+    battery = options.from_flags(
         BatterySettings,
         cell=cell,
         series=series,
@@ -72,12 +57,12 @@ def command(
         temperature_c=temperature_c,
         temperature_sensor=temperature_sensor,
     )
-    estimator = from_flags(EstimatorSettings, filter=filter_name, soc0=soc0)
+    estimator = options.from_flags(EstimatorSettings, filter=filter_name, soc0=soc0)
     pipeline = Pipeline(battery.create(), estimator.create({}, battery))
     logs = [or_example(log) for log in logs]
     check_outputs([out], [*logs, Path(cell), decode], log_options)
     keys = {"path": logs, "decode": decode, "period_s": period_s, **log_options.model_dump()}
-    source: Any = from_flags(find_source("replay"), **keys)
+    source: Any = options.from_flags(find_source("replay"), **keys)
     recording = source.samples(pipeline.battery)
 
     # Leave as on Ctrl-C, with no partial file behind.

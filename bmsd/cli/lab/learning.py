@@ -17,11 +17,6 @@ if TYPE_CHECKING:
     from bmsd.lab.referenced import Referenced
 
 Logs = Annotated[list[Path], Argument(metavar="LOG...", help="Each starts or ends full.")]
-CellName = Annotated[str, Option(help="A name from `bmsd cells`, or a cell file.")]
-CapacityAh = Annotated[float | None, Option(metavar="AH", help="Of one cell; the presets need it.")]
-Series = Annotated[int, Option(metavar="N", help="Cells in series.")]
-Parallel = Annotated[int, Option(metavar="N", help="Cells in parallel.")]
-TemperatureC = Annotated[float, Option(metavar="C", help="Assumed where a log has no temperature.")]
 Soc0 = Annotated[
     float | None, Option(metavar="FRACTION", help="The true first SOC of a log that is never full.")
 ]

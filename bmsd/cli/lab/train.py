@@ -6,24 +6,24 @@ from typing import Annotated
 
 from typer import Option
 
+from bmsd.cli import options
 from bmsd.cli.lab import learning
 from bmsd.cli.log_options import with_log_options
-from bmsd.cli.options import from_flags
 from bmsd.logs.options import LogOptions
 
 
 @with_log_options
 def command(
     logs: learning.Logs,
-    cell: learning.CellName,
+    cell: options.CellName,
     out: Annotated[Path, Option(metavar="FILE", help="The network file to write.")],
     iterations: Annotated[int, Option(metavar="N", help="Of the closed-loop training.")] = 40,
     seed: learning.Seed = 0,
     credit: Annotated[str, Option(help="Who recorded the logs; kept in the file.")] = "",
-    capacity_ah: learning.CapacityAh = None,
-    series: learning.Series = 1,
-    parallel: learning.Parallel = 1,
-    temperature_c: learning.TemperatureC = 25.0,
+    capacity_ah: options.CapacityAh = None,
+    series: options.Series = 1,
+    parallel: options.Parallel = 1,
+    temperature_c: options.TemperatureC = 25.0,
     soc0: learning.Soc0 = None,
     *,
     log_options: LogOptions,
@@ -37,7 +37,7 @@ def command(
     from bmsd.lab.progress import progress_bar
     from bmsd.lab.train.networks import STAGES, group_by_temperature, train
 
-    from_flags(learning.Effort, iterations=iterations, seed=seed, soc0=soc0)
+    options.from_flags(learning.Effort, iterations=iterations, seed=seed, soc0=soc0)
     pack = {"capacity_ah": capacity_ah, "series": series, "parallel": parallel}
     model, parts = learning.read_logs(
         logs, out, log_options, soc0, cell=cell, temperature_c=temperature_c, **pack

@@ -6,9 +6,9 @@ from typing import Annotated
 
 from typer import Option
 
+from bmsd.cli import options
 from bmsd.cli.lab import learning
 from bmsd.cli.log_options import with_log_options
-from bmsd.cli.options import from_flags
 from bmsd.errors import UserError
 from bmsd.logs.options import LogOptions
 from bmsd.settings import suggest
@@ -17,7 +17,7 @@ from bmsd.settings import suggest
 @with_log_options
 def command(
     logs: learning.Logs,
-    cell: learning.CellName,
+    cell: options.CellName,
     out: Annotated[Path, Option(metavar="FILE", help="The tuning file to write.")],
     filter_name: Annotated[
         str, Option("--filter", metavar="NAME", help="A Kalman filter.")
@@ -29,10 +29,10 @@ def command(
     particles: Annotated[int, Option(metavar="N", help="The size of the swarm.")] = 50,
     iterations: Annotated[int, Option(metavar="N", help="Moves of the swarm.")] = 60,
     seed: learning.Seed = 0,
-    capacity_ah: learning.CapacityAh = None,
-    series: learning.Series = 1,
-    parallel: learning.Parallel = 1,
-    temperature_c: learning.TemperatureC = 25.0,
+    capacity_ah: options.CapacityAh = None,
+    series: options.Series = 1,
+    parallel: options.Parallel = 1,
+    temperature_c: options.TemperatureC = 25.0,
     soc0: learning.Soc0 = None,
     *,
     log_options: LogOptions,
@@ -46,7 +46,9 @@ def command(
     from bmsd.lab.progress import progress_bar
     from bmsd.lab.tune.search import OBJECTIVES, search, trials, tunable_settings
 
-    from_flags(learning.Effort, iterations=iterations, particles=particles, seed=seed, soc0=soc0)
+    options.from_flags(
+        learning.Effort, iterations=iterations, particles=particles, seed=seed, soc0=soc0
+    )
     if objective not in OBJECTIVES:
         raise UserError(f"--objective: {objective!r} is unknown; {suggest(objective, OBJECTIVES)}")
     defaults = tunable_settings(filter_name)
