@@ -125,7 +125,7 @@ class AugmentedFilter(PackFilter):
         windows.samples += 1
         missed_v = max(max(moved_v) - change_v, change_v - min(moved_v))
         jumped = missed_v > JUMP_V + JUMP_SHARE * abs(change_v) and open_s >= SHORTEST_WINDOW_S
-        due_s, due_travel = windows.due_at(is_urgent=forecast.surprises > 0)
+        due_s, due_travel = windows.due_at(forecast.longest_window_s)
         if jumped or row.item(TIME_S) >= due_s or row.item(TRAVEL) >= due_travel:
             self._correct(row)
 
@@ -192,7 +192,7 @@ class AugmentedFilter(PackFilter):
     def _follow(self, rows: Array, track: Array) -> int:
         """Takes rows up to the next correction, and returns how many."""
         windows, shown, forecast = self._windows, self._shown, self.posterior.forecast
-        due_s, due_travel = windows.due_at(is_urgent=forecast.surprises > 0)
+        due_s, due_travel = windows.due_at(forecast.longest_window_s)
         due = int(
             min(rows[:, TIME_S].searchsorted(due_s), rows[:, TRAVEL].searchsorted(due_travel))
         )

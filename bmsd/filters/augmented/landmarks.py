@@ -28,10 +28,19 @@ class Bounds(NamedTuple):
     highest: float = 1.0
 
 
+def knee_v(equation: Equation) -> float:
+    """Above this voltage at rest, a cell is nearly full."""
+    return equation.ocv_v.item(equation.places.searchsorted(NEARLY_FULL_SOC)) + KNEE_V
+
+
 def soc_bounds(
-    cell: Cell, equation: Equation, mixture: Mixture, low_v: float, high_v: float
+    cell: Cell, equation: Equation, mixture: Mixture, climb_v: float, low_v: float, high_v: float
 ) -> Bounds:
-    """The least SOC of a cell at `high_v`, and the greatest of one at `low_v`."""
+    """The least SOC of a cell at `high_v`, and the greatest of one at `low_v`.
+
+    `climb_v` is how far the voltage has just risen with no more load. It shows the knee where a
+    charge ends too soon for the level to.
+    """
     places, ocv_v = equation.places, equation.ocv_v
     empty, full = places.searchsorted([NEARLY_EMPTY_SOC, NEARLY_FULL_SOC]).tolist()
     lowest, highest = Bounds()
@@ -43,14 +52,15 @@ def soc_bounds(
         load_v = equation.overpotential_v(mixture.weight @ mixture.mean, row)
         return max(side * load_v, 0.0) + sigmas * sigma_v
 
-    if high_v > ocv_v[full] + KNEE_V:
+    if high_v > knee_v(equation):
         rest_v = high_v - most_load_v(full, +1, 1, [])
-        if rest_v > ocv_v[full] + KNEE_V:
+        if rest_v + min(max(climb_v, 0.0), KNEE_V / 2) > knee_v(equation):
             lowest = min(np.interp(rest_v - MARGIN_V, ocv_v, places), 1.0)
             lowest -= max(equation.depletion_soc, 0.0)
         # At the charge voltage, only the current that still flows says how far full is.
-        rest_v = np.interp(1.0, places, ocv_v) - 3 * max(equation.table[full, OHMIC], 0.0)
-        if high_v > cell.max_v - MARGIN_V and rest_v > ocv_v[full] + KNEE_V:
+        scale = 1 + max(float(mixture.weight @ mixture.mean[:, OHMIC]), 0.0)
+        rest_v = np.interp(1.0, places, ocv_v) - 3 * scale * max(equation.table[full, OHMIC], 0.0)
+        if high_v > cell.max_v - MARGIN_V and rest_v > knee_v(equation):
             lowest = max(lowest, np.interp(rest_v, ocv_v, places))
     if low_v < ocv_v[empty] - KNEE_V:
         # A fitted cell may give out early under load. A preset's capacity ends where it does.

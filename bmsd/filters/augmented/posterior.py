@@ -15,7 +15,12 @@ from bmsd.cell.parameters import Cell
 from bmsd.filters.augmented import landmarks, motion, storage
 from bmsd.filters.augmented.imbalance import EXTRA_GAIN, LEAD, Imbalance
 from bmsd.filters.augmented.intake.features import CURRENT_A, TIME_S, TOTALS, Features
-from bmsd.filters.augmented.intake.window import Window
+from bmsd.filters.augmented.intake.window import (
+    KNEE_WINDOW_S,
+    LONGEST_WINDOW_S,
+    SHORTEST_WINDOW_S,
+    Window,
+)
 from bmsd.filters.augmented.landmarks import Bounds
 from bmsd.filters.augmented.mixture import SPACING_SOC
 from bmsd.filters.augmented.priors import Priors, Sensors
@@ -48,6 +53,10 @@ class Forecast:
     surprises: int = 0
     deepest_soc: float = 1.0
     is_full: bool = False
+    longest_window_s: float = LONGEST_WINDOW_S
+    earlier_v: float = 0.0
+    """The median cell's, about one observation ago. 0 after a start or a gap."""
+    earlier_load_v: float = 0.0
 
 
 class Posterior:
@@ -77,7 +86,9 @@ class Posterior:
         equation = voltage.equation(window, state, forecast.activity_v)
         voltage.correct_resistance(mixture, window, equation)
         cells_v = window.mean[self._features.columns.cells_v]
-        bounds, cell_bounds = self._bounds(window, equation)
+        load_v = equation.overpotential_v(state, equation.here)
+        climb_v = self._climb_v(_median(cells_v), load_v, window.news)
+        bounds, cell_bounds = self._bounds(window, equation, climb_v)
         held = self._gain_held(state)
         mixture = landmarks.confined(mixture, bounds, self._priors.kinds, held)
         surprise = 0.0
@@ -90,6 +101,11 @@ class Posterior:
         forecast.surprises = (forecast.surprises + 1) * (surprise > LOST_SIGMAS**2)
         if is_lost := forecast.surprises == LOST_WINDOWS:
             mixture, forecast.surprises = self._priors.when_lost(mixture), 0
+        # As a charge tapers, full shows within minutes, while little charge moves.
+        last_v = window.last[self._features.columns.cells_v].max()
+        is_close = last_v > landmarks.knee_v(equation) and not forecast.is_full
+        calm_s = KNEE_WINDOW_S if is_close else LONGEST_WINDOW_S
+        forecast.longest_window_s = SHORTEST_WINDOW_S if forecast.surprises else calm_s
         self.mixture = mixture.regrouped()
         self._summarise()
         kept = math.exp(-window.duration_s / ACTIVITY_S) * (forecast.activity_v > 0)
@@ -114,6 +130,7 @@ class Posterior:
 
     def skip(self, row: Array, duration_s: float) -> None:
         self.forecast.row[TIME_S] -= duration_s
+        self.forecast.earlier_v = 0.0
         self._predict(row.copy())
         self.mixture = self._priors.after_gap(self.mixture, duration_s, row.item(CURRENT_A))
         motion.bound(self.mixture)
@@ -159,7 +176,17 @@ class Posterior:
         self.forecast.row = row
         return self._motion.predict(self.mixture, passed)
 
-    def _bounds(self, window: Window, equation: Equation) -> tuple[Bounds, Bounds]:
+    def _climb_v(self, cell_v: float, load_v: float, news: float) -> float:
+        """A growing load may explain twice the rise that the model gives it."""
+        forecast = self.forecast
+        if not forecast.earlier_v:
+            forecast.earlier_v, forecast.earlier_load_v = cell_v, load_v
+        rise_v, more_load_v = cell_v - forecast.earlier_v, load_v - forecast.earlier_load_v
+        forecast.earlier_v -= math.expm1(-news) * rise_v
+        forecast.earlier_load_v -= math.expm1(-news) * more_load_v
+        return rise_v - 2 * max(more_load_v, 0.0)
+
+    def _bounds(self, window: Window, equation: Equation, climb_v: float) -> tuple[Bounds, Bounds]:
         """Those of the median cell, and those of the emptiest and the fullest."""
         columns = self._features.columns
         cells_v, last_v = window.mean[columns.cells_v], window.last[columns.cells_v]
@@ -168,7 +195,7 @@ class Posterior:
         rise_v = float(moved_a @ self.forecast.slopes[columns.inputs_a, 1])
         high_v = np.maximum(cells_v, last_v - rise_v - abs(rise_v))
         low_v = np.minimum(cells_v, last_v - rise_v + abs(rise_v))
-        bounds_at = partial(landmarks.soc_bounds, self._cell, equation, self.mixture)
+        bounds_at = partial(landmarks.soc_bounds, self._cell, equation, self.mixture, climb_v)
         middle = bounds_at(_median(low_v), _median(high_v))
         if len(cells_v) == 1:
             return middle, middle

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 from bmsd import Estimator
+from bmsd.bench.field import population, scenarios
+from bmsd.bench.field.batteries import simulated
 from bmsd.cell.battery import Battery
 from bmsd.cell.file import cell_text, load_cell
 from bmsd.cell.interface import Drive
@@ -41,6 +43,32 @@ def test_a_full_battery_reads_full_without_a_taper_whatever_was_believed(
     assert rig.filter.pack()[0] > 0.96
     error, sigma = rig.run(3 * HOUR_S, -0.1, dt_s=60.0)
     assert np.all(np.abs(error) < 2 * sigma + 0.01)
+
+
+@pytest.mark.parametrize(
+    ("seed", "start_soc"),
+    [(1072, 0.6), (1066, 0.2), (1033, 0.6)],
+    ids=["cut off at 0.37 C", "cut off at 0.19 C", "tapered"],
+)
+def test_the_first_charge_to_3_45_volts_reads_full_by_its_end(seed, start_soc):
+    designs = population.started_at(start_soc, [seed])
+    log = simulated(*population.simulate(designs)[0])
+    run = scenarios.follow(scenarios.new_estimator(log, "augmented"), log)
+    assert designs[0].duty.stop_v == 3.45
+    assert run.soc[log.full][0] > 0.96
+
+
+@pytest.mark.parametrize("c_rate", [0.3, 0.4, 0.5])
+def test_a_high_voltage_that_an_unknown_high_resistance_explains_is_not_full(c_rate):
+    branches = tuple(
+        each.model_copy(update={"ohm": (tuple(4 * ohm for ohm in each.ohm[0]),)})
+        for each in PRISMATIC.resistance.branches
+    )
+    resistance = PRISMATIC.resistance.model_copy(update={"branches": branches})
+    rig = bank(0.65, 0.65, PRISMATIC.model_copy(update={"resistance": resistance}))
+    rig.run(2 * HOUR_S, 0.0, dt_s=60.0)
+    error, _ = rig.run(0.2 / c_rate * HOUR_S, c_rate, dt_s=60.0)
+    assert error.max() < 0.05
 
 
 @pytest.mark.parametrize("believed_soc", [0.4, 0.9])

@@ -8,7 +8,7 @@ import numpy as np
 from bmsd.cell.interface import Array
 from bmsd.filters.augmented.intake.features import CURRENT_A, TIME_S, TOTALS, TRAVEL, Features
 
-LONGEST_WINDOW_S, SHORTEST_WINDOW_S = 3600.0, 20.0
+LONGEST_WINDOW_S, KNEE_WINDOW_S, SHORTEST_WINDOW_S = 3600.0, 120.0, 20.0
 NEWS_SOC, NEWS_S = 0.02, 36000.0
 """Either makes one independent observation: the same model error seen again says nothing."""
 NEWS_V = 0.01
@@ -48,10 +48,9 @@ class Windows:
     def begin(cls, row: Array, unseen: Array) -> "Windows":
         return cls(row[TOTALS].copy(), unseen, row[TOTALS].copy(), np.zeros(len(row)))
 
-    def due_at(self, is_urgent: bool) -> tuple[float, float]:
+    def due_at(self, longest_s: float) -> tuple[float, float]:
         """The time and the travel, either of which ends the window. At first, windows double."""
         opened_s = self.opened.item(TIME_S)
-        longest_s = SHORTEST_WINDOW_S if is_urgent else LONGEST_WINDOW_S
         length_s = min(opened_s - self.began.item(TIME_S), longest_s)
         # The slack keeps clock jitter from adding a sample.
         return opened_s + 0.95 * length_s, self.opened.item(TRAVEL) + NEWS_SOC
