@@ -15,6 +15,7 @@ SEEDS = range(200)
 TUNING_SEEDS = range(1000, 1060)
 WEEK_S = 7 * DAY_S
 SWEEP_DAYS = 3
+LONG_DAYS, LONG_SCORED_FROM_DAY = 180, 120
 
 
 class Bank(NamedTuple):
@@ -48,6 +49,17 @@ def started_at(start_soc: float, seeds: Iterable[int]) -> list[Design]:
     """These banks from one SOC, for a few days of daily full charges."""
     duty = {"days": SWEEP_DAYS, "first_full_day": 0, "days_between_fulls": 1}
     return [with_duty(draw(seed), start_soc=start_soc, **duty) for seed in seeds]
+
+
+def in_long_service(design: Design) -> Design:
+    """With a reading a minute, so that its log stays small."""
+    sensors = replace(design.sensors, interval_s=60.0)
+    return with_duty(replace(design, sensors=sensors), days=LONG_DAYS)
+
+
+def score_long_service(bank: Bank, filter_name: str) -> Score:
+    log = simulated(*bank).scored_from(LONG_SCORED_FROM_DAY * DAY_S)
+    return scenarios.whole(log, filter_name)
 
 
 def score_bank(bank: Bank, filter_name: str) -> BankScores:

@@ -20,6 +20,7 @@ Result = TypeVar("Result")
 
 QUICK_BANKS, QUICK_BOOTS = 4, 2
 BY_CELL_BANKS, LEARNING_BANKS, SWEEP_BANKS, HINDSIGHT_BANKS = 8, 20, 5, 20
+LONG_BANKS = 30
 START_PERCENTS = range(5, 101, 5)
 LCO_CYCLES, LCO_TUNING_CYCLES = slice(0, 60), slice(200, 260)
 LCO_FIRST_CYCLES, LCO_EARLIER_CYCLES = 3, 50
@@ -49,11 +50,11 @@ def _tables(name: str, options: Options) -> list[Table]:
     seeds = population.TUNING_SEEDS if options.tuning else population.SEEDS
     if options.quick:
         shortest = sorted(map(draw, seeds), key=lambda d: d.duty.days / d.sensors.interval_s)
-        return [real, _banks_table(name, population.simulate(shortest[:QUICK_BANKS]), by_cell=0)]
+        return [real, _banks_table(name, population.simulate(shortest[:QUICK_BANKS]), quick=True)]
     banks = population.simulate([draw(seed) for seed in seeds])
     return [
         real,
-        _banks_table(name, banks, by_cell=BY_CELL_BANKS),
+        _banks_table(name, banks, quick=False),
         _hindsight_table(name, banks[:HINDSIGHT_BANKS], options),
         _sweep_table(name, seeds[:SWEEP_BANKS]),
         _learning_table(name, banks, options),
@@ -88,16 +89,20 @@ def _real_table(name: str, options: Options) -> Table:
     )
 
 
-def _banks_table(name: str, banks: Sequence[Bank], by_cell: int) -> Table:
+def _banks_table(name: str, banks: Sequence[Bank], quick: bool) -> Table:
     scores = _each(population.score_bank, banks, name)
     rows = [
         (["Whole, after day 1"], average([each.whole for each in scores])),
         (["Outages, after day 1"], average([each.outages for each in scores])),
         (["Whole, after the first full"], average([each.after_full for each in scores])),
     ]
-    if wired := [bank for bank in banks if bank.design.sensors.has_cell_voltages][:by_cell]:
+    if not quick:
+        wired = [bank for bank in banks if bank.design.sensors.has_cell_voltages][:BY_CELL_BANKS]
         by_cell_score = average(_each(population.score_by_cell, wired, name))
         rows.append(([f"Whole, by cell ({len(wired)} banks)"], by_cell_score))
+        designs = [population.in_long_service(bank.design) for bank in banks[:LONG_BANKS]]
+        late = average(_each(population.score_long_service, population.simulate(designs), name))
+        rows.append(([f"Months 5 and 6 ({len(designs)} banks)"], late))
     return _table(
         "field-banks",
         f"`{name}` on {len(banks)} simulated banks",

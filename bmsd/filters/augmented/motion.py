@@ -26,6 +26,7 @@ from bmsd.filters.augmented.states import (
     OFFSET,
     OHMIC,
     POLARISATION,
+    SHAPE,
     SIZE,
     SLOW,
     SOC,
@@ -37,6 +38,9 @@ COUNT_A_DAY, COUNT_A_CAPACITY = 1e-3, 2e-3
 """Random walks of SOC: the σ after one day, and after one capacity of charge has passed."""
 FORGETTING_S, FORGETTING_CAPACITIES = 400 * DAY_S, 400.0
 """What was learned is as uncertain as at first after either: batteries age and sensors drift."""
+SHAPE_MEMORY_CAPACITIES = 15.0
+"""The shape returns to its prior over this much charge. Else the same cycle, seen for months,
+would outweigh any prior, and bend the curve and the capacity together."""
 DEAD_BAND_SWING, DEAD_BAND_SWING_S = 0.4, 7200.0
 """How far, and how slowly, a load that hides in the dead band wanders about its mean."""
 HYSTERESIS_SIGMA, UNKNOWN_HYSTERESIS = 0.1, 0.5
@@ -65,9 +69,11 @@ def bound(mixture: Mixture) -> None:
 
 
 class Motion:
-    def __init__(self, cell: Cell, drift: Array) -> None:
-        """`drift` is the covariance that the learned states gain in one span of forgetting."""
-        self._ocv, self._drift = cell.ocv, drift
+    def __init__(self, cell: Cell, kinds: Mixture) -> None:
+        """The learned states gain the covariance of `kinds` in one span of forgetting."""
+        self._ocv, self._drift = cell.ocv, kinds.moments(LEARNED)[1]
+        self._shape_mean = kinds.mean[:, SHAPE]
+        self._shape_covariance = kinds.covariance[:, SHAPE, SHAPE]
         self._leak_per_s = cell.self_discharge_per_month / MONTH_S
 
     def soc_per_total(self, state: Array) -> Array:
@@ -95,6 +101,7 @@ class Motion:
         side = net / path
         kept, added = np.ones(SIZE), np.zeros(SIZE)
         kept[HYSTERESIS] = held = math.exp(-path / self._ocv.hysteresis_soc)
+        kept[SHAPE] = math.exp(-travel / SHAPE_MEMORY_CAPACITIES)
         kept[ERRORS] = memory = error_memory(duration_s, travel + doubt)
         added[ERRORS] = 1 - memory * memory
         unsure = HYSTERESIS_SIGMA**2 + (UNKNOWN_HYSTERESIS * doubt / path) ** 2
@@ -124,6 +131,9 @@ class Motion:
         covariance[:, SOC] = covariance[:, :, SOC] = cross * kept
         covariance[:, SOC, SOC] = np.vecdot(row, cross)
         diagonals(covariance)[:] += added
+        kind, shape_kept = mixture.kind.astype(int), kept.item(SHAPE.start)
+        mixture.mean[:, SHAPE] += (1 - shape_kept) * self._shape_mean[kind]
+        covariance[:, SHAPE, SHAPE] += (1 - shape_kept**2) * self._shape_covariance[kind]
         forgotten = passed[features.TIME_S] / FORGETTING_S
         forgotten += passed[features.TRAVEL] / FORGETTING_CAPACITIES
         covariance[:, LEARNED, LEARNED] += min(forgotten, 1.0) * self._drift

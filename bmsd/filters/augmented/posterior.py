@@ -62,7 +62,7 @@ class Forecast:
 class Posterior:
     def __init__(self, cell: Cell, features: Features, cells: int, sensors: Sensors) -> None:
         self._features, self._priors = features, Priors(cell, sensors)
-        self._motion = motion.Motion(cell, self._priors.learned_covariance)
+        self._motion = motion.Motion(cell, self._priors.kinds)
         self._cell = cell
         self._voltage = Voltage(cell, features)
         self.mixture = self._priors.with_soc(self._priors.kinds, 0.5, 0.3)
@@ -170,6 +170,8 @@ class Posterior:
         check_covariance(self.mixture.covariance)
         if self.mixture.weight.min() < 0 or not math.isclose(self.mixture.weight.sum(), 1):
             raise ValueError("the weights do not sum to 1")
+        if not np.isin(self.mixture.kind, self._priors.kinds.kind).all():
+            raise ValueError("a hypothesis is of no known kind")
 
     def _predict(self, row: Array) -> float:
         passed = row[TOTALS] - self.forecast.row[TOTALS]

@@ -27,7 +27,6 @@ from bmsd.filters.augmented.states import (
     HYSTERESIS,
     HYSTERESIS_SCALE,
     KNOTS_SOC,
-    LEARNED,
     OFFSET,
     OHMIC,
     POLARISATION,
@@ -95,7 +94,6 @@ class Priors:
     def __init__(self, cell: Cell, sensors: Sensors) -> None:
         self._capacity_ah, self._model = cell.capacity_ah, EscModel(cell)
         self.kinds = _kinds(cell, sensors)
-        self.learned_covariance = self.kinds.moments(LEARNED)[1]
 
     def at_start(self, drive: Drive, voltage_v: float, guess: float | None) -> Mixture:
         soc, sigma = (0.5, ANYWHERE_SIGMA) if guess is None else (guess, 1.5 * GUESS_SIGMA)

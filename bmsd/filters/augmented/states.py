@@ -36,5 +36,7 @@ SIZE = EARLIER_LIKENESS + 1
 PUBLISHED = slice(len(PUBLISHED_NAMES))
 LEARNED = slice(OFFSET, CURVE.stop)
 """What belongs to the battery and its sensors, and outlasts a gap."""
+SHAPE = slice(SLOW, CURVE.stop)
+"""What only the voltage's level shows, so that it can be mistaken for capacity."""
 LOAD = [OHMIC, POLARISATION, SLOW, EARLIER_CURRENT, EARLIER_LIKENESS]
 """What scales the overpotential."""

@@ -99,7 +99,7 @@ def loaded_window(cell):
 @pytest.mark.parametrize("cell", CELLS)
 def test_the_jacobian_of_the_motion(cell):
     cell = built_in(*cell)
-    motion, passed = Motion(cell, np.zeros(0)), loaded_window(cell)[1].last[TOTALS]
+    motion, passed = Motion(cell, random_mixture(1, SIZE)), loaded_window(cell)[1].last[TOTALS]
     state = random_state(0.6)
     jacobian = motion.transition(state[None], passed, 1e-3)[1][0]
     expected = differences(lambda each: motion.transition(each, passed, 1e-3)[0], state)

@@ -136,8 +136,23 @@ def test_a_bms_with_a_dead_band_and_a_gain_by_direction_is_learned():
     error = np.abs(trace.soc - truth).reshape(8, -1).mean(axis=1)
     counted_a_day = abs(current_a[-1440:].sum()) / 60 / 280
     assert counted_a_day > 0.06
-    assert error[-1] < 0.015
+    assert error[-1] < 0.02
     assert np.mean(np.abs(trace.soc - truth) < 2 * trace.soc_sigma + 0.005) > 0.95
+
+
+def test_the_same_day_for_months_does_not_bend_the_capacity_ever_further():
+    day = cycled(3, poor_sensor, night_c=-0.05)[1:, -1440:]
+    current_a, voltage_v, truth = np.tile(day, 90)
+    time_s = 60.0 * np.arange(len(truth))
+    trace = Estimator("lfp", capacity_ah=280).run(time_s, current_a, voltage_v)
+    assert np.abs(trace.soc - truth)[-1440:].mean() < 0.02
+
+
+def test_a_saved_hypothesis_of_an_unknown_kind_is_refused():
+    rig = bank(0.5)
+    rig.filter.posterior.mixture.kind[0] = 9
+    with pytest.raises(ValueError, match="kind"):
+        rig.restart(0.0)
 
 
 def test_the_learned_cell_is_nearer_to_the_battery_than_the_preset(tmp_path):

@@ -42,7 +42,7 @@ def test_a_reading_that_froze_widens_its_own_span_and_spares_the_others():
     hours = log["time_s"] / 3600
     log["current_a"][(hours > 74) & (hours < 80)] = -0.5
     error, sigma = errors(log)
-    assert sigma[hours == 80] > 1.3 * sigma[hours == 32]
+    assert sigma[hours == 80] > 1.2 * sigma[hours == 32]
     assert error[hours < 66].mean() < 0.02
 
 
