@@ -41,7 +41,7 @@ def soc_bounds(
     `climb_v` is how far the voltage has just risen with no more load. It shows the knee where a
     charge ends too soon for the level to.
     """
-    places, ocv_v = equation.places, equation.ocv_v
+    places, ocv_v, top_v = equation.places, equation.ocv_v, knee_v(equation)
     empty, full = places.searchsorted([NEARLY_EMPTY_SOC, NEARLY_FULL_SOC]).tolist()
     lowest, highest = Bounds()
 
@@ -52,15 +52,15 @@ def soc_bounds(
         load_v = equation.overpotential_v(mixture.weight @ mixture.mean, row)
         return max(side * load_v, 0.0) + sigmas * sigma_v
 
-    if high_v > knee_v(equation):
+    if high_v > top_v:
         rest_v = high_v - most_load_v(full, +1, 1, [])
-        if rest_v + min(max(climb_v, 0.0), KNEE_V / 2) > knee_v(equation):
+        if rest_v + min(max(climb_v, 0.0), KNEE_V / 2) > top_v:
             lowest = min(np.interp(rest_v - MARGIN_V, ocv_v, places), 1.0)
             lowest -= max(equation.depletion_soc, 0.0)
         # At the charge voltage, only the current that still flows says how far full is.
         scale = 1 + max(float(mixture.weight @ mixture.mean[:, OHMIC]), 0.0)
         rest_v = np.interp(1.0, places, ocv_v) - 3 * scale * max(equation.table[full, OHMIC], 0.0)
-        if high_v > cell.max_v - MARGIN_V and rest_v > knee_v(equation):
+        if high_v > cell.max_v - MARGIN_V and rest_v > top_v:
             lowest = max(lowest, np.interp(rest_v, ocv_v, places))
     if low_v < ocv_v[empty] - KNEE_V:
         # A fitted cell may give out early under load. A preset's capacity ends where it does.
